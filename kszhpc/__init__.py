@@ -1,0 +1,34 @@
+"""kSZ velocity reconstruction by a field-level posterior (Kvasiuk & Münchmeyer, arXiv:2305.08903).
+
+The public API is `__all__`, described in docs/python.md. Everything else may change.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from kszhpc.errors import InputError, KszError, Stopped
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "KszError",
+    "Stopped",
+    "load_config",
+    "make_dataset",
+    "open_result",
+    "reconstruct",
+]
+
+# Loaded on first use, since the commands choose their threads before NumPy and JAX are imported.
+_HOMES = {
+    "load_config": "kszhpc.config.load",
+    "make_dataset": "kszhpc.run.api",
+    "open_result": "kszhpc.data.result",
+    "reconstruct": "kszhpc.run.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'kszhpc' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,75 @@
+"""kszhpc-map"""
+
+import argparse
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from kszhpc.cli.common import Parser, configure, execute, log
+from kszhpc.cluster.signals import StopRequest
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    started, request = time.monotonic(), StopRequest().listen()
+    parser = Parser(
+        "kszhpc-map",
+        "Reconstruct the radial velocity from a CMB map and binned galaxies, alone or under "
+        "mpiexec or srun. The same command resumes a stopped run, on any number of ranks.",
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="start again, replacing the result and checkpoints"
+    )
+    parser.add_argument(
+        "--dry-run", action="store_true", help="print slabs, memory and checkpoint size, and stop"
+    )
+    parser.add_argument("--ranks", type=int, metavar="N", help="with --dry-run: plan for N ranks")
+    parser.add_argument(
+        "--device-gb", type=float, metavar="GB", help="memory of a device (cluster.memory_gb)"
+    )
+
+    def command(world: World, arguments: argparse.Namespace) -> None:
+        if arguments.ranks is not None and not arguments.dry_run:
+            parser.error("--ranks goes with --dry-run; a real run takes its ranks from the launcher")
+        extra = ["output.overwrite=true"] * arguments.overwrite
+        if arguments.device_gb is not None:
+            extra.append(f"cluster.memory_gb={arguments.device_gb}")
+        config, placement = configure(world, arguments, extra)
+        if arguments.dry_run:
+            from kszhpc.run.dry_run import dry_run
+
+            ranks = world.size if arguments.ranks is None else arguments.ranks
+            world.once(lambda: print(dry_run(config, ranks), flush=True))
+            return
+        from kszhpc.run.reconstruction import Job, reconstruct
+
+        summary = reconstruct(Job(world, config, placement, request, started))
+        world.once(lambda: _export(config))
+        log.info("%s", _closing(summary, config))
+
+    return execute(parser, command, argv)
+
+
+def _export(config: Config) -> None:
+    from kszhpc.report.exports import export_run
+
+    export_run(config.output)
+
+
+def _closing(summary: dict[str, Any], config: Config) -> str:
+    seconds = summary["seconds"]
+    lines = [
+        f"{'converged' if summary['converged'] else 'ended'} after {summary['steps']} steps: "
+        f"{seconds['solve']:.1f} s to solve, {seconds['total']:.1f} s in all, "
+        f"{summary['peak_memory_gb']:.2f} GB on the largest rank"
+    ]
+    if scores := summary.get("scores"):
+        lines.append("      z   slope   gain over QE   over filtered QE   (gains at l = 10-150)")
+        for row in (*scores["thirds"], scores):
+            label = f"{row['z']:.2f}" if "z" in row else "all"
+            lines.append(
+                f"{label:>7} {row['slope']:7.2f} {row['gain_over_qe']:14.2f} "
+                f"{row['gain_over_filtered_qe']:18.2f}"
+            )
+    return "\n".join([*lines, f"results are in {config.output.directory}"])

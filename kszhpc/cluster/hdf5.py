@@ -1,0 +1,172 @@
+"""One HDF5 file written by all ranks, which appears whole or not at all."""
+
+import errno
+import math
+import os
+import re
+import resource
+import shutil
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from kszhpc.cluster.world import World
+from kszhpc.errors import KszError
+from kszhpc.sky.patch import Array
+
+Layout = Mapping[str, tuple[tuple[int, ...], Any]]  # name -> shape and type of one bin
+Contents = tuple[Mapping[str, Any], Mapping[str, Any]]  # arrays, and attributes by "object@name"
+
+FORMAT = ("v108", "v110")  # the oldest layout whose metadata carries checksums
+PARTIAL = ".partial"
+LARGEST_WRITE = 2**30  # MPI-IO fails past 2 GB in one call
+
+
+def uses_mpio(world: World) -> bool:
+    """Whether ranks write at the same time. Otherwise they take turns."""
+    serial = os.environ.get("KSZHPC_SERIAL_HDF5", "0") != "0"
+    return world.size > 1 and bool(h5py.get_config().mpi) and not serial
+
+
+def open_file(path: Path, mode: str = "r") -> h5py.File:
+    """Serial access without HDF5's lock, which many cluster file systems lack."""
+    return h5py.File(path, mode, locking=False, libver=FORMAT)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure of the disk into a message."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        named = re.search(r"error message = '([^']+)'", str(error))
+        reason = named[1] if named else getattr(error, "strerror", None) or error
+        raise KszError(
+            f"cannot write {path}: {reason}. Earlier files are intact. Free some space or mend "
+            "the permissions, then run the same command again."
+        ) from None
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_shared(
+    world: World,
+    path: Path,
+    bins: int,
+    layout: Layout,
+    produce: Callable[[int], Mapping[str, Array]],
+    finish: Callable[[], Contents],
+) -> None:
+    """Write under a temporary name, sync and rename.
+
+    Each rank calls `produce(bin)` for the bins of its slab, which must involve no other rank,
+    and writes what it returns. Then all call `finish`, and the first writes what that returns.
+    """
+    temporary = world.broadcast(path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}"))
+    try:
+        with world.together(), writing(path):
+            if world.is_root:
+                _create(temporary, bins, layout)
+        if layout:
+            _write_slabs(world, path, temporary, bins, produce)
+        arrays, attributes = finish()
+        with world.together(), writing(path):
+            if world.is_root:
+                _complete(temporary, arrays, attributes)
+                temporary.replace(path)
+                sync(path.parent)
+    finally:
+        if world.is_root:
+            with suppress(OSError):
+                temporary.unlink()
+
+
+def _create(path: Path, bins: int, layout: Layout) -> None:
+    # HDF5 cannot recover from a failed write, so find out first whether the file will fit.
+    size = bins * sum(math.prod(s) * np.dtype(t).itemsize for s, t in layout.values())
+    _check_room(path, size)
+    with open_file(path, "w") as file:
+        for name, (shape, dtype) in layout.items():
+            settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            file.create_dataset(name, (bins, *shape), dtype, dcpl=settings, fill_time="never")
+
+
+def _check_room(path: Path, size: int) -> None:
+    """Raise the OSError that adding `size` bytes to a file would meet."""
+    size += 2**16
+    if shutil.disk_usage(path.parent).free < size:
+        raise OSError(errno.ENOSPC, f"{os.strerror(errno.ENOSPC)} for {size / 1e6:.1f} MB")
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    if limit != resource.RLIM_INFINITY and limit < size + (path.stat().st_size if path.exists() else 0):
+        raise OSError(errno.EFBIG, f"{os.strerror(errno.EFBIG)} for `ulimit -f`")
+
+
+def _write_slabs(
+    world: World,
+    path: Path,
+    temporary: Path,
+    bins: int,
+    produce: Callable[[int], Mapping[str, Array]],
+) -> None:
+    own = world.slab(bins)
+    if uses_mpio(world) or world.size == 1:
+        options = {"driver": "mpio", "comm": world.comm} if world.size > 1 else {"locking": False}
+        with world.together(), writing(path):
+            file = h5py.File(temporary, "r+", libver=FORMAT, **options)
+        try:
+            with world.together():
+                for index in own:
+                    arrays = produce(index)
+                    with writing(path):
+                        _write_bin(file, index, arrays)
+        except KszError:  # raised on all ranks, so the collective close cannot hang
+            with suppress(OSError, RuntimeError):
+                file.close()
+            raise
+        with world.together(), writing(path):
+            file.close()
+            sync(temporary)
+        return
+    for offset in range(math.ceil(bins / world.size)):
+        with world.together():
+            arrays = produce(own[offset]) if offset < len(own) else {}
+        for turn in range(world.size):
+            with world.together(), writing(path):
+                if turn == world.rank and arrays:
+                    with open_file(temporary, "r+") as file:
+                        _write_bin(file, own[offset], arrays)
+    with world.together(), writing(path):
+        sync(temporary)
+
+
+def _write_bin(file: h5py.File, index: int, arrays: Mapping[str, Array]) -> None:
+    for name, array in arrays.items():
+        if array.nbytes <= LARGEST_WRITE:
+            file[name][index] = array
+            continue
+        step = max(1, LARGEST_WRITE // array[0].nbytes)
+        for first in range(0, len(array), step):
+            file[name][index, first : first + step] = array[first : first + step]
+
+
+def _complete(path: Path, arrays: Mapping[str, Any], attributes: Mapping[str, Any]) -> None:
+    _check_room(path, sum(np.asarray(array).nbytes + 1024 for array in arrays.values()))
+    with open_file(path, "r+") as file:
+        for name, array in arrays.items():
+            file[name] = array
+        for name, value in attributes.items():
+            owner, _, label = name.rpartition("@")
+            file[owner or "/"].attrs[label] = value
+    sync(path)

@@ -1,0 +1,350 @@
+"""Every config key, with its type, default and meaning. docs/config.md is made from this."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+
+
+MAX_SIDE = 16384
+MAX_BINS = 1024
+MAX_REDSHIFT = 10.0
+
+
+def _resolve(value: Any, info: ValidationInfo) -> Path:
+    if not isinstance(value, str | Path) or value == "":
+        raise ValueError("should be a path in quotes")
+    folder = Path((info.context or {}).get("directory", "."))
+    return Path(os.path.realpath(folder / os.path.expanduser(value)))
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _pair(value: Any) -> Any:
+    return value if isinstance(value, list) else [value, value]
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def key(default: Any, meaning: str, **limits: Any) -> Any:
+    return Field(default, description=meaning, **limits)
+
+
+File = Annotated[Path, BeforeValidator(_resolve)]
+Files = Annotated[list[File], BeforeValidator(_listed)]
+Positive = Annotated[float, Field(gt=0)]
+AnyCase = BeforeValidator(_lower)
+Shape = Annotated[
+    list[Annotated[int, Field(ge=8, le=MAX_SIDE)]],
+    BeforeValidator(_pair),
+    Field(min_length=2, max_length=2),
+]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", strict=True, frozen=True, allow_inf_nan=False, defer_build=True
+    )
+
+
+class Cosmology(Section):
+    """A flat universe, by CAMB's names. The defaults are Planck 2018's."""
+
+    H0: float = key(67.66, "km/s/Mpc", ge=20, le=150)
+    ombh2: float = key(0.02242, "Ω_b h²", ge=0.005, le=0.1)
+    omch2: float = key(0.11933, "Ω_c h²", ge=0.01, le=0.9)
+    ns: float = key(0.9665, "scalar spectral index", ge=0.5, le=1.5)
+    As: float = key(2.105e-9, "scalar amplitude at 0.05/Mpc", ge=1e-10, le=2e-8)
+    tau: float = key(0.0561, "optical depth to reionisation", ge=0.005, le=0.5)
+    mnu: float = key(0.06, "sum of neutrino masses in eV", ge=0, le=3)
+
+
+class Data(Section):
+    """The dataset that is reconstructed."""
+
+    path: File = key(..., "the dataset; made first if it is missing and the config says how")
+    check_power: bool = key(True, "compare the maps' power with what the model expects")
+
+
+class Model(Section):
+    """The posterior. See [method](method.md)."""
+
+    posterior: Annotated[Literal["joint", "velocity", "correlated"], AnyCase] = key(
+        "joint", "which fields are unknown"
+    )
+    l_split: int = key(700, "the velocity has l ≤ l_split", ge=2)
+    l_max: int = key(6000, "the CMB and galaxies are used on l_split < l ≤ l_max", ge=3)
+    prior: Annotated[Literal["coupled", "diagonal"], AnyCase] = key(
+        "coupled", "whether the velocity prior correlates the bins"
+    )
+    marginal_correction: bool = key(True, "add the two terms that calibrate `joint`")
+    determinant: Annotated[Literal["measured", "theory"], AnyCase] = key(
+        "measured", "where the first of those terms takes the residual's power from"
+    )
+    gas_fraction: Positive = key(1.0, "the share of baryons that is ionised gas", le=10)
+    electrons: Annotated[Literal["template", "known"], AnyCase] = key(
+        "template", "estimate δe from the galaxies, or read `truth/electrons` (`velocity` only)"
+    )
+    spectra: Annotated[Literal["auto", "theory", "measured"], AnyCase] = key(
+        "auto", "small-scale spectra; `auto` takes the dataset's if it has them, else theory"
+    )
+    feedback_mpc: float = key(0.0, "theory spectra smooth the gas by 1 / (1 + (k R)²)", ge=0)
+    electron_correlation: Positive | None = key(
+        None, "of δe with δg in theory spectra: 1, or 0.95 for `correlated`", le=1
+    )
+    masking: Annotated[Literal["exact", "apodise"], AnyCase] = key(
+        "exact", "how masks, uneven noise and the edge of a patch are treated"
+    )
+    apodisation_arcmin: Positive = key(15.0, "width of the taper when apodising")
+    padding_deg: Positive = key(
+        15.0, "the velocity's margin around a patch that is not periodic, at most the patch's size"
+    )
+
+
+class Solver(Section):
+    """How the posterior is maximised."""
+
+    method: Annotated[Literal["adam", "cg"], AnyCase] | None = key(
+        None, "`cg` for `velocity`, else `adam`"
+    )
+    max_steps: int | None = key(None, "60, or 200 with a mask or an edge", ge=1, lt=2**31)
+    tolerance: float = key(1e-3, "the relative gradient to stop at; 0 runs every step", ge=0, lt=1)
+    filter_tolerance: Positive = key(1e-2, "the same for filtering masked maps beforehand", lt=1)
+    coordinates: Annotated[Literal["whitened", "pixel"], AnyCase] = key(
+        "whitened", "Adam's variables; `pixel` is the paper's recipe"
+    )
+    rate_velocity: Positive | None = key(None, "Adam's rate for v (km/s if `pixel`)")
+    rate_density: Positive | None = key(None, "Adam's rate for δ")
+    rate_cmb: Positive | None = key(None, "Adam's rate for the primary CMB in µK (`pixel` only)")
+    decay: Positive = key(1.0, "multiplies the rates every `decay_steps`", le=1)
+    decay_steps: int = key(150, "see `decay`", ge=1, lt=2**31)
+
+
+class Checkpoint(Section):
+    """When the solver's state is saved. See [cluster](cluster.md)."""
+
+    every_steps: int | None = key(
+        None, "0 for never. Unset: every 20 steps, unless the last save is under a minute old", ge=0
+    )
+    every_minutes: float = key(15.0, "0 for never", ge=0)
+    wall_minutes: Positive | None = key(None, "stop this long after the start; else Slurm's limit")
+    margin_seconds: float = key(30.0, "spare time to leave before that limit", ge=0)
+
+
+class Errors(Section):
+    """Error bars."""
+
+    samples: int = key(0, "simulated residuals behind the error bars", ge=0, le=10000)
+
+
+class Fit(Section):
+    """Parameter fits."""
+
+    parameters: list[str] = key(["velocity_bias"], "the parameters to fit")
+    large_scale_galaxies: bool = key(True, "use the galaxies on l ≤ l_split as well as the kSZ")
+
+
+class Output(Section):
+    """What is written."""
+
+    directory: File = key("run", "for the result and checkpoints", validate_default=True)
+    overwrite: bool = key(False, "replace the directory's result and start again")
+    densities: bool = key(False, "store each bin's electron overdensity at full size")
+    figure: bool = key(True, "draw velocity.png")
+    fits: bool = key(False, "export velocity.fits, if the dataset has a place on the sky")
+    healpix_nside: int | None = key(None, "export velocity_healpix.fits at this Nside", ge=1, le=2048)
+
+
+class Cluster(Section):
+    """Devices and logs. See [cluster](cluster.md)."""
+
+    device: Annotated[Literal["auto", "cpu", "gpu"], AnyCase] = key(
+        "auto", "`auto` takes a GPU if JAX can use one"
+    )
+    cuda_aware_mpi: bool = key(False, "hand GPU buffers straight to MPI")
+    threads: int | None = key(None, "CPU threads of a rank; else its share of the cores", ge=1)
+    memory_gb: Positive | None = key(None, "memory of a rank's device; else it is detected")
+    rank_logs: bool = key(False, "write logs/rank-N.log in the output directory")
+
+
+class Experiment(Section):
+    """The CMB map's noise and beam, for `kszhpc-simulate` and `kszhpc-prepare`."""
+
+    preset: Annotated[Literal["1,1", "so", "hd"], AnyCase] | None = key(
+        None, "one of the paper's experiments; a mock with no noise given takes `1,1`"
+    )
+    noise_uk_arcmin: Positive | None = key(None, "white noise of the map as stored")
+    noise_table: File | None = key(None, "columns l, then noise spectra in µK²")
+    noise_column: int = key(1, "which column of it; l is column 0", ge=1)
+    noise_form: Annotated[Literal["cl", "dl"], AnyCase] = key("cl", "`dl` is l(l+1) C_l / 2π")
+    noise_deconvolved: bool | None = key(
+        None, "whether the table is divided by the beam², as ILC curves are; needed with a beam"
+    )
+    beam_arcmin: float | None = key(None, "FWHM of a Gaussian beam; 0 for none", ge=0, le=600)
+    beam_table: File | None = key(None, "columns l and B_l; it is normalised to 1 at its first row")
+    extra_table: File | None = key(None, "columns l and sky power in µK² that galaxies do not trace")
+    extra_form: Annotated[Literal["cl", "dl"], AnyCase] = key("cl", "as `noise_form`")
+
+
+class Survey(Section):
+    """The galaxies' redshift bins, for `kszhpc-simulate` and `kszhpc-prepare`."""
+
+    bins: int = key(60, "bins of equal comoving width", ge=1, le=MAX_BINS)
+    z_min: Positive = key(0.5, "near edge of the first bin")
+    z_max: Positive = key(3.0, "far edge of the last bin", le=MAX_REDSHIFT)
+    z_edges: list[float] | None = key(None, "every edge, in place of the three keys above")
+    density_factor: Positive = key(1.0, "a mock's galaxy density over LSST's")
+    per_arcmin2: Annotated[list[Positive], BeforeValidator(_listed)] | None = key(
+        None, "galaxies per arcmin² in each bin, or one value for all"
+    )
+    bias: Annotated[list[Positive], BeforeValidator(_listed)] | None = key(
+        None, "linear bias of each bin, or one value for all; a mock takes 1 + 0.84 z"
+    )
+    sigma_z: float | None = key(None, "photo-z scatter σ_z / (1+z)", ge=0, le=0.5)
+    nz_table: File | None = key(None, "columns z, then each bin's true n(z)")
+
+
+class Simulate(Section):
+    """A mock. With this section, `kszhpc-map` makes a missing dataset."""
+
+    seed: int = key(0, "the same seed gives the same mock on any number of ranks", ge=0)
+    pixels: Shape = key([256, 256], "one side, or [ny, nx]")
+    pixel_arcmin: Positive = key(1.72, "pixel size", ge=0.05, le=60)
+    periodic: bool = key(True, "false cuts the patch from a larger box")
+    matter: Annotated[Literal["lognormal", "gaussian"], AnyCase] = key(
+        "lognormal", "statistics of the small-scale matter"
+    )
+    galaxies: Annotated[Literal["gaussian", "poisson"], AnyCase] = key(
+        "gaussian", "b δ with Gaussian shot noise, or counts drawn from (1 + δ)^b"
+    )
+    uncorrelated_ksz: float = key(0.0, "extra Gaussian kSZ, in units of the bins' own power", ge=0)
+    feedback_mpc: float = key(0.0, "gas is smoothed by 1 / (1 + (k R)²) with this R", ge=0)
+    electron_correlation: Positive = key(1.0, "correlation of the gas with the matter", le=1)
+    holes: int = key(0, "round holes in the mask", ge=0, le=100000)
+    hole_arcmin: Positive = key(8.0, "their typical radius")
+    edge: float = key(0.0, "the share of the patch beyond a wavy survey edge", ge=0, le=0.9)
+    noise_variation: float = key(1.0, "largest over smallest noise rms across the patch", ge=1)
+    completeness: Positive = key(1.0, "galaxy completeness varies from this to 1", le=1)
+    store_electrons: bool = key(False, "store the true δe at full size")
+
+
+class SkyMap(Section):
+    """A HEALPix or rectangular FITS map."""
+
+    path: File = key(..., "the file")
+    field: int | str | None = key(None, "a HEALPix column by name or number, or a plane of a cube")
+    hdu: int | None = key(None, "the FITS extension, if not the first with data", ge=0)
+    frame: Annotated[Literal["equatorial", "galactic"], AnyCase] | None = key(
+        None, "needed where the header does not say"
+    )
+    ordering: Annotated[Literal["ring", "nested"], AnyCase] | None = key(None, "likewise")
+
+
+class CmbMap(SkyMap):
+    """The temperature map."""
+
+    unit: str | None = key(None, "`K`, `mK` or `uK`; needed where the header does not say")
+    pixel_window: bool = key(
+        False, "true if pixels are averages and the beam leaves that window out, as ACT's does"
+    )
+
+
+class GalaxyMaps(Section):
+    """Galaxies that are binned already."""
+
+    paths: Files = key(..., "one map for each bin, or one file with a plane or column for each")
+    kind: Annotated[Literal["overdensity", "counts"], AnyCase] = key(..., "what the pixels hold")
+    frame: Annotated[Literal["equatorial", "galactic"], AnyCase] | None = key(
+        None, "needed where the header does not say"
+    )
+    ordering: Annotated[Literal["ring", "nested"], AnyCase] | None = key(None, "likewise")
+    pixel_window: bool = key(True, "false if pixels are point samples rather than averages")
+
+
+class Catalogue(Section):
+    """Galaxies or halos, one to a row: FITS, HDF5, npz, CSV or ECSV."""
+
+    paths: Files = key(..., "one file or several")
+    table: str | int | None = key(None, "the HDF5 group or FITS extension, if there are several")
+    ra: str | None = key(None, "column of right ascension; usual names are recognised")
+    dec: str | None = key(None, "column of declination")
+    z: str | None = key(None, "column of redshift")
+    angle_unit: Annotated[Literal["deg", "rad"], AnyCase] | None = key(
+        None, "else the file's unit, else degrees"
+    )
+    frame: Annotated[Literal["equatorial", "galactic"], AnyCase] = key(
+        "equatorial", "with `galactic`, `ra` and `dec` name the columns of l and b"
+    )
+    weight: str | None = key(None, "column of weights, or of masses")
+    weight_power: float = key(1.0, "a row counts as its weight to this power")
+    weight_paths: Files | None = key(None, "files that hold `weight`, row for row with `paths`")
+    cuts: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = key(
+        {}, "keeps low ≤ value ≤ high: `{ MAG_Z = [0, 21.5] }`"
+    )
+    randoms: Files | None = key(None, "unclustered points that trace the completeness")
+    randoms_weight: str | None = key(None, "their column of weights")
+    randoms_smoothing_arcmin: Positive = key(10.0, "Gaussian σ that smooths their shot noise")
+
+
+class Agora(Section):
+    """Shells of the Agora simulation, from which the CMB map and the truth are built."""
+
+    directory: File = key(..., "holds `mdpl2_density_*.fits` and `mdpl2_vlos_*.fits`")
+    first_shell: int = key(..., "number of the nearest shell to use", ge=0)
+    last_shell: int = key(..., "number of the farthest", ge=0)
+    merge: int = key(2, "shells in a bin", ge=1)
+    velocity: Annotated[Literal["mean", "momentum"], AnyCase] = key(
+        ..., "v = map × d_A², or map × d_A² / counts"
+    )
+    distance_unit: Annotated[Literal["mpc/h", "mpc"], AnyCase] = key("mpc/h", "of that d_A")
+    uncorrelated_ksz: float = key(0.0, "as in `[simulate]`", ge=0)
+    seed: int = key(0, "for the CMB, the noise and the shot noise", ge=0)
+
+
+class Prepare(Section):
+    """A patch of real sky. With this section, `kszhpc-map` makes a missing dataset."""
+
+    centre_deg: Annotated[list[float], Field(min_length=2, max_length=2)] = key(
+        ..., "[longitude, latitude] of the patch's centre"
+    )
+    frame: Annotated[Literal["equatorial", "galactic"], AnyCase] = key(
+        "equatorial", "of that centre and of the patch's axes"
+    )
+    pixels: Shape = key(..., "one side, or [ny, nx]")
+    pixel_arcmin: Positive = key(1.72, "pixel size", ge=0.05, le=600)
+    cmb: CmbMap | None = key(None, "")
+    cmb_mask: SkyMap | None = key(None, "Pixels of the CMB map to leave out are 0.")
+    ivar: SkyMap | None = key(None, "Inverse variance of each pixel, in the CMB map's unit.")
+    galaxies: GalaxyMaps | None = key(None, "")
+    catalogue: Catalogue | None = key(None, "")
+    galaxy_mask: SkyMap | None = key(None, "The galaxies' completeness, from 0 to 1.")
+    galaxy_masks: Files | None = key(None, "a further mask for each bin, in `galaxy_mask`'s frame")
+    agora: Agora | None = key(None, "")
+    gg_table: File | None = key(None, "columns l, then each bin's C_l of galaxies, less shot noise")
+    ge_table: File | None = key(None, "likewise, of galaxies × electrons")
+    ee_table: File | None = key(None, "likewise, of electrons")
+
+
+class Config(Section):
+    data: Data
+    cosmology: Cosmology = Field(default_factory=Cosmology)
+    model: Model = Field(default_factory=Model)
+    solver: Solver = Field(default_factory=Solver)
+    checkpoint: Checkpoint = Field(default_factory=Checkpoint)
+    errors: Errors = Field(default_factory=Errors)
+    fit: Fit = Field(default_factory=Fit)
+    output: Output
+    cluster: Cluster = Field(default_factory=Cluster)
+    experiment: Experiment = Field(default_factory=Experiment)
+    survey: Survey = Field(default_factory=Survey)
+    simulate: Simulate | None = None
+    prepare: Prepare | None = None
+
+    @property
+    def method(self) -> str:
+        return self.solver.method or ("cg" if self.model.posterior == "velocity" else "adam")

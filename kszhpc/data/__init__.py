@@ -1,0 +1,1 @@
+"""Dataset, checkpoint and result files, and a reader for each outside format."""

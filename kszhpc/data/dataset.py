@@ -1,0 +1,309 @@
+"""The dataset file: a CMB map and binned galaxies on one patch. See docs/files.md."""
+
+import difflib
+import logging
+import math
+import time
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from kszhpc.config.schema import MAX_BINS, MAX_REDSHIFT, MAX_SIDE
+from kszhpc.data.stored import attribute, open_stored, reading, stamp
+from kszhpc.errors import InputError
+from kszhpc.sky.patch import Array, Band, Patch, extend
+from kszhpc.theory.galaxies import TracerSpectra
+from kszhpc.theory.instrument import Instrument
+from kszhpc.theory.photoz import RedshiftDistributions
+
+log = logging.getLogger(__name__)
+
+OVERDENSITY = "galaxies/overdensity"
+SPECTRA = {"gg": "spectra/P_gg", "ge": "spectra/P_ge", "ee": "spectra/P_ee"}
+ENTRIES = {
+    "cmb": ["temperature", "noise_cl", "beam", "extra_cl", "mask", "ivar"],
+    "galaxies": [
+        *("overdensity", "z_edges", "number_density", "bias", "mask", "window", "alias_cl"),
+        *("nz", "nz_redshift"),
+    ],
+    "spectra": ["P_gg", "P_ge", "P_ee"],
+}
+LARGEST_VALUE = 1e20  # beyond it a number is a marker such as HEALPix's UNSEEN
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a dataset says about itself, besides its maps and spectra."""
+
+    patch: Patch
+    periodic: bool
+    z_edges: Array
+    number_density: Array
+    bias: Array
+    photo_z: RedshiftDistributions | None = None
+    wcs: str | None = None  # FITS header cards
+    recipe: str | None = None  # the config sections that made the file, as JSON
+
+    @property
+    def bins(self) -> int:
+        return len(self.z_edges) - 1
+
+    def contents(self, instrument: Instrument) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The arrays and attributes to store."""
+        arrays = {
+            "cmb/noise_cl": instrument.noise_cl,
+            "cmb/beam": instrument.beam,
+            "cmb/extra_cl": instrument.extra_cl,
+            "galaxies/z_edges": self.z_edges,
+            "galaxies/number_density": self.number_density,
+            "galaxies/bias": self.bias,
+        }
+        if self.photo_z:
+            arrays |= {"galaxies/nz": self.photo_z.nz, "galaxies/nz_redshift": self.photo_z.z}
+        attributes = {"pixel_arcmin": self.patch.pixel_arcmin, "periodic": self.periodic}
+        optional = {"wcs": self.wcs, "recipe": self.recipe}
+        return arrays, stamp("dataset") | attributes | {k: v for k, v in optional.items() if v}
+
+
+def checksum(*arrays: Array | None) -> int:
+    value = 0
+    for array in arrays:
+        if array is not None:
+            value = zlib.crc32(np.ascontiguousarray(array).data, value)
+    return value
+
+
+class Dataset:
+    """An open dataset. Opening checks its shapes; a map is read and checked when asked for."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.seconds_reading = path, 0.0
+        self._file = open_stored(path, "dataset")
+        try:
+            self._check_names()
+            self.header = self._read_header()
+        except InputError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __enter__(self) -> "Dataset":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._file
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.path}: {message}")
+
+    def _check_names(self) -> None:
+        """A misspelt optional entry would otherwise be ignored, and change the result."""
+        for group, known in ENTRIES.items():
+            found = self._file.get(group)
+            for name in set(found if isinstance(found, h5py.Group) else ()) - set(known):
+                close = difflib.get_close_matches(name, known, 1, 0.55)
+                hint = f"did you mean {group}/{close[0]}?" if close else f"known are {known}"
+                if close and close[0] not in found:
+                    raise self.error(f"unknown entry {group}/{name}: {hint}")
+                log.warning("%s: %s/%s is ignored: %s", self.path, group, name, hint)
+
+    def shape(self, name: str, *allowed: tuple[int | None, ...]) -> tuple[int, ...]:
+        """An entry's shape, which must match one of `allowed`; None matches any length."""
+        entry = self._file.get(name)
+        if not isinstance(entry, h5py.Dataset):
+            raise self.error(f"{name} is missing. docs/files.md lists what a dataset holds.")
+        if entry.dtype.kind not in "fiub":
+            raise self.error(f"{name} holds {entry.dtype}; store it as real numbers.")
+        shape: tuple[int, ...] = entry.shape or ()
+        if allowed and not any(
+            len(shape) == len(wanted) and all(w in (None, n) for n, w in zip(shape, wanted, strict=True))
+            for wanted in allowed
+        ):
+            wanted = " or ".join(str(w).replace("None", "any") for w in allowed)
+            raise self.error(f"{name} has shape {shape}, but the other entries need {wanted}.")
+        return shape
+
+    def read(self, name: str, index: int | None = None, dtype: type = np.float32) -> Array:
+        started = time.perf_counter()
+        with reading(self.path), np.errstate(over="ignore"):
+            values: Array = np.asarray(self._file[name][() if index is None else index], dtype)
+        self.seconds_reading += time.perf_counter() - started
+        return values
+
+    def _values(self, name: str, shape: tuple[int | None, ...], positive: bool) -> Array:
+        self.shape(name, shape)
+        values = self.read(name, dtype=float)
+        if (bad := ~np.isfinite(values) | (values <= 0 if positive else values < 0)).any():
+            where = np.argwhere(bad)[0]
+            need = "positive" if positive else "zero or more"
+            raise self.error(f"{name}{where.tolist()} is {values[*where]}; it must be {need}.")
+        return values
+
+    def _read_header(self) -> Header:
+        pixel, periodic = attribute(self._file, "pixel_arcmin"), attribute(self._file, "periodic")
+        if not isinstance(pixel, int | float) or not 0.05 <= pixel <= 600:
+            raise self.error(f"attribute pixel_arcmin is {pixel!r}; give 0.05 to 600 arcminutes.")
+        if isinstance(periodic, str | np.ndarray) or periodic not in (True, False):
+            raise self.error(f"attribute periodic is {periodic!r}; store True or False.")
+        ny, nx = self.shape("cmb/temperature", (None, None))
+        bins = self.shape(OVERDENSITY, (None, ny, nx))[0]
+        if not (1 <= bins <= MAX_BINS and 4 <= min(ny, nx) <= max(ny, nx) <= MAX_SIDE):
+            raise self.error(
+                f"{bins} bins of {ny} × {nx} pixels; the limits are 1 to {MAX_BINS} bins and "
+                f"4 to {MAX_SIDE} pixels a side."
+            )
+        self.shape("cmb/noise_cl", (None,))
+        for name in ("cmb/mask", "cmb/ivar"):
+            if name in self:
+                self.shape(name, (ny, nx))
+        if "galaxies/mask" in self:
+            self.shape("galaxies/mask", (ny, nx), (bins, ny, nx))
+        edges = self._values("galaxies/z_edges", (bins + 1,), positive=False)
+        if (np.diff(edges) <= 0).any() or edges[-1] > MAX_REDSHIFT:
+            raise self.error(f"galaxies/z_edges must be rising redshifts up to {MAX_REDSHIFT:g}.")
+        photo_z = None
+        if "galaxies/nz" in self:
+            z = self._values("galaxies/nz_redshift", (None,), positive=False)
+            nz = self._values("galaxies/nz", (bins, len(z)), positive=False)
+            photo_z = RedshiftDistributions.checked(z, nz, f"{self.path}: galaxies/nz")
+        return Header(
+            patch=Patch(ny, nx, float(pixel)),
+            periodic=bool(periodic),
+            z_edges=edges,
+            number_density=self._values("galaxies/number_density", (bins,), positive=True),
+            bias=self._values("galaxies/bias", (bins,), positive=True),
+            photo_z=photo_z,
+            wcs=attribute(self._file, "wcs"),
+            recipe=attribute(self._file, "recipe"),
+        )
+
+    def spectrum(
+        self, name: str, band: Band, least: float = 0.0, rows: tuple[int, ...] = ()
+    ) -> Array:
+        """Spectra over all of the grid's l. Inside the band they must be given, and ≥ `least`."""
+        length = self.shape(name, (*rows, None))[-1]
+        if length <= band.l_max:
+            raise self.error(
+                f"{name} ends at l = {length - 1}, short of model.l_max = {band.l_max}. "
+                "Extend it, or lower model.l_max."
+            )
+        cl = self.read(name, dtype=float)
+        bad = ~np.isfinite(cl) | (cl < least)
+        if (inside := np.argwhere(bad & band.contains(np.arange(length)))).size:
+            raise self.error(
+                f"{name} is {cl[*inside[0]]} at l = {inside[0][-1]}, between model.l_split and "
+                f"model.l_max, where it must be {'positive' if least > 0 else 'a power'}. "
+                "Mend it, or narrow that range."
+            )
+        # Outside the band, gaps take the value at the band's nearer edge.
+        edge = cl[..., np.clip(np.arange(length), band.l_split + 1, band.l_max)]
+        return extend(np.where(bad, edge, cl), self.header.patch.l_corner + 1)
+
+    def optional_spectrum(self, name: str, band: Band, default: float, least: float = 0.0) -> Array:
+        if name in self:
+            return self.spectrum(name, band, least)
+        return np.full(self.header.patch.l_corner + 1, default)
+
+    def instrument(self, band: Band) -> Instrument:
+        tiny = float(np.finfo(float).tiny)
+        return Instrument(
+            noise_cl=self.spectrum("cmb/noise_cl", band, tiny),
+            beam=self.optional_spectrum("cmb/beam", band, 1.0, tiny),
+            extra_cl=self.optional_spectrum("cmb/extra_cl", band, 0.0),
+        )
+
+    def tracer_spectra(self, band: Band) -> TracerSpectra | None:
+        if not any(name in self for name in SPECTRA.values()):
+            return None
+        gg, ge, ee = (
+            self.spectrum(name, band, -math.inf if part == "ge" else 0.0, (self.header.bins,))
+            for part, name in SPECTRA.items()
+        )
+        if (band.restrict(ge**2 - 1.01 * gg * ee) > 0).any():
+            raise self.error(
+                "spectra/P_ge² exceeds P_gg × P_ee, which no two fields can do. Check that the "
+                "three are raw C_l in the same units."
+            )
+        return TracerSpectra(gg, ge, np.maximum(ee, ge**2 / np.maximum(gg, np.finfo(float).tiny)))
+
+    def field(self, name: str, index: int | None, seen: Array | None) -> Array:
+        """A map with zeros wherever it is not `seen`, and checked everywhere else."""
+        values = self.read(name, index)
+        if seen is not None:
+            values = np.where(seen, values, np.float32(0))
+        if not -LARGEST_VALUE < values.min() <= values.max() < LARGEST_VALUE:
+            bad = np.argwhere(~(np.abs(values) < LARGEST_VALUE))
+            label = name if index is None else f"{name}, bin {index},"
+            raise self.error(
+                f"{label} has {len(bad)} NaN, infinite or UNSEEN pixels, the first at "
+                f"{tuple(bad[0].tolist())}. Mend them, or give them 0 in the mask."
+            )
+        return values
+
+    def _weights(self, name: str, index: int | None = None, seen: Array | None = None) -> Array:
+        weights = self.field(name, index, seen)
+        if weights.min() < 0 or weights.max() <= 0:
+            raise self.error(f"{name} must be positive where observed, and 0 elsewhere.")
+        return weights
+
+    @cached_property
+    def _cmb_mask(self) -> Array | None:
+        return self._weights("cmb/mask") > 0 if "cmb/mask" in self else None
+
+    @cached_property
+    def ivar(self) -> Array | None:
+        return self._weights("cmb/ivar", seen=self._cmb_mask) if "cmb/ivar" in self else None
+
+    @cached_property
+    def observed(self) -> Array | None:
+        """Where the CMB map has data; None for everywhere."""
+        seen = self._cmb_mask if self.ivar is None else self.ivar > 0
+        return None if seen is None or seen.all() else seen
+
+    @cached_property
+    def temperature(self) -> Array:
+        return self.field("cmb/temperature", None, self.observed)
+
+    @property
+    def mask_per_bin(self) -> bool:
+        return "galaxies/mask" in self and self._file["galaxies/mask"].ndim == 3
+
+    def _completeness(self, index: int | None) -> Array:
+        weights = self._weights("galaxies/mask", index)
+        if weights.max() > 1.001:
+            raise self.error(
+                f"galaxies/mask reaches {weights.max():g}. It is a completeness: scale it to 0–1."
+            )
+        return np.minimum(weights, 1)
+
+    @cached_property
+    def _shared_completeness(self) -> Array | None:
+        weights = self._completeness(None) if "galaxies/mask" in self else None
+        return None if weights is None or weights.min() == 1 else weights
+
+    def completeness(self, index: int) -> Array | None:
+        """The share of a bin's galaxies that is observed; None for all, everywhere."""
+        return self._completeness(index) if self.mask_per_bin else self._shared_completeness
+
+    def galaxies(self, index: int) -> Array:
+        weights = self.completeness(index)
+        return self.field(OVERDENSITY, index, None if weights is None else weights > 0)
+
+    def electrons(self, index: int) -> Array:
+        """The true δe of a mock."""
+        if "truth/electrons" not in self:
+            raise self.error(
+                "truth/electrons is missing. A mock stores it with simulate.store_electrons = true."
+            )
+        self.shape("truth/electrons", (self.header.bins, *self.header.patch.shape))
+        return self.field("truth/electrons", index, None)

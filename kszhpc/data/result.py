@@ -1,0 +1,62 @@
+"""A finished run, read back. See docs/files.md."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from kszhpc.data.stored import attribute, open_stored, reading
+from kszhpc.errors import InputError
+from kszhpc.sky.patch import Array, Patch
+
+RESULT, SUMMARY = "result.h5", "summary.json"
+
+
+@dataclass(frozen=True)
+class Result:
+    """A run's result.h5. `result[name]` reads an array, and `name in result` looks for one."""
+
+    path: Path
+    attributes: dict[str, Any]
+    names: frozenset[str]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names
+
+    def __getitem__(self, name: str) -> Array:
+        with open_stored(self.path, "result") as file, reading(self.path):
+            return np.asarray(file[name][()])
+
+    def group(self, name: str) -> dict[str, Array]:
+        """Every array under a group, by its name within it."""
+        inside = sorted(n for n in self.names if n.startswith(f"{name}/"))
+        return {n.removeprefix(f"{name}/"): self[n] for n in inside}
+
+    def record(self, name: str) -> dict[str, Any]:
+        """An attribute that holds JSON: `config`, `summary`, `identity` or `versions`."""
+        parsed: dict[str, Any] = json.loads(self.attributes[name])
+        return parsed
+
+    @property
+    def patch(self) -> Patch:
+        ny, nx = self.attributes["pixels"]
+        return Patch(int(ny), int(nx), self.attributes["pixel_arcmin"])
+
+
+def open_result(path: str | Path) -> Result:
+    """Open result.h5, or the one in a run's directory."""
+    path = Path(path)
+    if path.is_dir():
+        path = path / RESULT
+        if not path.exists():
+            raise InputError(
+                f"{path.parent} holds no {RESULT}. Give the output directory of a finished "
+                "kszhpc-map run; if it was stopped, run it again to finish."
+            )
+    names: list[str] = []
+    with open_stored(path, "result") as file, reading(path):
+        file.visititems(lambda n, entry: names.append(n) if isinstance(entry, h5py.Dataset) else None)
+        return Result(path, {name: attribute(file, name) for name in file.attrs}, frozenset(names))

@@ -1,0 +1,64 @@
+"""What the package's HDF5 files have in common: a format name and a version."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from kszhpc.cluster.hdf5 import open_file
+from kszhpc.errors import InputError
+from kszhpc.text import describe
+
+VERSIONS = {"dataset": 1, "checkpoint": 1, "result": 1}
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    """The root attributes that mark a file."""
+    return {"format": f"kszhpc-{kind}", "version": VERSIONS[kind]}
+
+
+def attribute(owner: h5py.HLObject, name: str, default: Any = None) -> Any:
+    """An attribute as a plain Python value, however h5py was asked to store it."""
+    value = owner.attrs.get(name, default)
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        value = value.item()
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{path}: the file is damaged or cut short ({error}). Copy or make it again."
+        ) from None
+
+
+def open_stored(path: Path, kind: str) -> h5py.File:
+    """Open a file of this package, or say what it is instead."""
+    found = describe(path)
+    if found != "an HDF5 file" and not h5py.is_hdf5(path):
+        raise InputError(
+            f"{path}: this is {found}, not a kszhpc {kind} (HDF5)."
+            + (" kszhpc-prepare makes a dataset from survey files." if kind == "dataset" else "")
+        )
+    with reading(path):
+        file = open_file(path)
+        name, version = attribute(file, "format"), attribute(file, "version")
+    if name != f"kszhpc-{kind}":
+        file.close()
+        raise InputError(
+            f'{path}: its attribute `format` is {name!r}, where a {kind} has "kszhpc-{kind}". '
+            "See docs/files.md."
+        )
+    if version not in range(1, VERSIONS[kind] + 1):
+        file.close()
+        raise InputError(
+            f"{path}: its attribute `version` is {version!r}, and this kszhpc reads a {kind} up to "
+            f"version {VERSIONS[kind]}. Upgrade kszhpc, or mend the attribute."
+        )
+    return file

@@ -1,0 +1,19 @@
+"""The failures that reach a user as one message and an exit status."""
+
+
+class KszError(Exception):
+    """A failure that needs no traceback: its message gives the cause and the mend."""
+
+    exit_status = 1
+
+
+class InputError(KszError):
+    """A config, a file or the way the job was launched is wrong."""
+
+    exit_status = 2
+
+
+class Stopped(KszError):
+    """The job stopped early on purpose, and the same command continues it."""
+
+    exit_status = 75

@@ -1,0 +1,1 @@
+"""Templates, estimators, posteriors and solvers. Nothing here touches a file."""

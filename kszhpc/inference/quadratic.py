@@ -1,0 +1,83 @@
+"""The quadratic estimator, raw and Wiener-filtered."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from kszhpc.inference.likelihood import Likelihood, Observation
+from kszhpc.inference.problem import Problem
+from kszhpc.inference.whitening import Whitening
+from kszhpc.sky.patch import Array
+from kszhpc.sky.synthesis import Synthesis
+
+LEAST_RESPONSE = 0.25  # below this share of the typical response, the raw estimate is left at 0
+
+
+@dataclass(frozen=True)
+class QuadraticEstimate:
+    """For this rank's bins. Maps are on the result's coarse grid."""
+
+    coefficients: Array  # normalised as if the whole box were observed
+    raw: Array
+    filtered: Array
+    noise: Array  # N_QE: (slab, rings)
+    response: Array  # of each coarse pixel, relative to a typical observed one
+
+
+@jax.jit
+def _correlate(
+    synthesis: Synthesis, templates: jax.Array, likelihood: Likelihood, data: Observation
+) -> jax.Array:
+    rows = likelihood.misfit(data, None, None).pull.reshape(synthesis.rows)
+    return jax.lax.map(lambda tau: synthesis.from_map(tau * rows), templates)
+
+
+def quadratic_estimate(problem: Problem) -> QuadraticEstimate:
+    """v̂_a = τ_aᵀ B C⁻¹ T / R_a[P_t], with the total power of T for C, and N = 1 / R.
+
+    Where photo-z errors make templates overlap, v̂_a measures a window over the bins whose
+    weights add up to one. Under masks the map is divided by the local response.
+    """
+    geometry, world, bins = problem.geometry, problem.world, problem.bins
+    total_cl = problem.budget.total()
+    likelihood, data = problem.total_likelihood
+    pull = _correlate(geometry.synthesis, problem.templates, likelihood, data)
+    response = problem.response(total_cl)
+    window = np.ones((len(bins), 1))
+    if response.correlation is not None:
+        window = (response.rings.sum(2) / np.einsum("raa->ra", response.rings)).T[bins]
+    norm = np.where(geometry.modes.used, response.diagonal * window[..., None], np.inf)
+    coefficients = np.asarray(pull) / norm
+
+    whitening = problem.whiten(response.rings)
+    u = world.sum(np.array(jax.jit(Whitening.pull_back)(whitening, pull)))
+    raw, local = geometry.coarse_maps(coefficients), _local_response(problem, total_cl)
+    if local is not None:
+        raw = np.where(local > LEAST_RESPONSE, raw / np.maximum(local, LEAST_RESPONSE), 0)
+    return QuadraticEstimate(
+        coefficients=coefficients,
+        raw=raw,
+        filtered=geometry.coarse_maps(np.asarray(jax.jit(Whitening.velocity)(whitening, u))),
+        noise=geometry.modes.ring_mean(1 / norm) / window,
+        response=np.ones_like(raw) if local is None else local,
+    )
+
+
+def _local_response(problem: Problem, total_cl: Array) -> Array | None:
+    geometry, budget = problem.geometry, problem.budget
+    weights = budget.mode_weights(problem.inverse(total_cl))
+    signal = weights * (problem.spectra.ksz_amplitude**2 @ budget.template.resolved)
+    cmb = problem.noise.relative_response(total_cl, signal, geometry.grid.pixel_sr)
+    analyse, coefficients = jax.jit(Synthesis.from_map), []
+    if cmb is None and not problem.maps.mask_per_bin and problem.maps.completeness(0) is None:
+        return None
+    cmb = np.ones(geometry.grid.shape, np.float32) if cmb is None else cmb.astype(np.float32)
+    for share in problem.template_share(weights):
+        local = cmb if share is None else cmb * share
+        coefficients.append(analyse(geometry.synthesis, local.reshape(geometry.synthesis.rows)))
+    maps = geometry.coarse_maps(np.array(coefficients) * geometry.grid.pixel_sr)
+    if geometry.periodic:  # whose modes leave out the mean
+        means = [np.mean(cmb if s is None else cmb * s) for s in problem.template_share(weights)]
+        maps += np.array(means, np.float32)[:, None, None]
+    return maps

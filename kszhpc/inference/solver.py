@@ -1,0 +1,69 @@
+"""What solvers and posteriors ask of each other.
+
+A position is a dict of fields. Those under "slab" hold this rank's bins; every rank holds the
+others whole. A solver's state is one pytree with at least "position", "step", "value"
+(-2 ln P) and "convergence". Gradients are those of -ln P.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+Tree = Any
+State = dict[str, Any]
+# (a bin's fields, their gradient, the caller's arrays for the bin) -> new fields and arrays
+Visit = Callable[[Tree, Tree, Tree], tuple[Tree, Tree]]
+
+
+class Sweep(NamedTuple):
+    value: jax.Array  # -2 ln P
+    gradient: Tree  # of the fields outside "slab"
+    size: jax.Array  # the squared norm of the whole gradient
+    slab: Tree  # as `visit` left it
+    carried: Tree
+
+
+class Quadratic(Protocol):
+    def at_zero(self) -> tuple[jax.Array, Tree]:
+        """-2 ln P and minus the gradient."""
+
+    def hessian_product(self, direction: Tree) -> Tree: ...
+
+    def size(self, gradient: Tree) -> jax.Array:
+        """The squared norm that decides convergence."""
+
+
+class Differentiable(Protocol):
+    def start(self) -> tuple[Tree, jax.Array]:
+        """A first position, and the squared gradient norm that counts as 1."""
+
+    def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
+        """Differentiate, handing each bin's gradient to `visit` so that none is stored."""
+
+
+class Solver(Protocol):
+    def start(self, posterior: Any) -> State: ...
+
+    def step(self, posterior: Any, state: State) -> State: ...
+
+
+def keep_gradient(fields: Tree, gradient: Tree, carried: Tree) -> tuple[Tree, Tree]:
+    """The `visit` that leaves the gradient in place of the fields."""
+    return gradient, carried
+
+
+def dot(first: Tree, second: Tree) -> jax.Array:
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return sum((jnp.sum(a * b) for a, b in pairs), jnp.float32(0))
+
+
+def axpy(scale: jax.Array, x: Tree, y: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: scale * a + b, x, y)
+
+
+def ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
+    """top / bottom, and 0 once a solve has converged so far that both underflow."""
+    spent = jnp.abs(bottom) < 1e-30
+    return jnp.where(spent, 0.0, top / jnp.where(spent, 1.0, bottom))

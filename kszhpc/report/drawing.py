@@ -1,0 +1,43 @@
+"""The look that all figures share, and saving them."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from kszhpc.cluster.hdf5 import PARTIAL, writing
+from kszhpc.sky.patch import Array, Patch
+
+LABELS = {"truth": "truth", "qe": "QE", "qe_filtered": "filtered QE", "map": "MAP"}
+COLOURS = {"truth": "black", "qe": "#D55E00", "qe_filtered": "#009E73", "map": "#0072B2"}
+
+
+def panels(rows: int, columns: int, width: float = 3.6, height: float = 3.1) -> tuple[Figure, Any]:
+    """A figure that needs no display, and its grid of axes."""
+    figure = Figure((columns * width, rows * height), dpi=110, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def show_map(axes: Any, values: Array, patch: Patch, title: str, limit: float | None = None) -> Any:
+    """A map in degrees from the patch's corner, on a colour scale centred on zero."""
+    stride = 1 + max(values.shape) // 1024
+    values = values[::stride, ::stride]
+    limit = limit or float(np.nanpercentile(np.abs(values), 99.5)) or 1.0
+    extent = (0, patch.nx * patch.pixel_arcmin / 60, 0, patch.ny * patch.pixel_arcmin / 60)
+    axes.set(title=title, xlabel="degrees", facecolor="0.8")
+    return axes.imshow(values, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent)
+
+
+def render(figure: Figure, form: str) -> bytes:
+    stream = io.BytesIO()
+    figure.savefig(stream, format=form)
+    return stream.getvalue()
+
+
+def save(figure: Figure, path: Path) -> None:
+    temporary = path.with_name(f".{path.name}{PARTIAL}")
+    with writing(path):
+        temporary.write_bytes(render(figure, path.suffix[1:]))
+        temporary.replace(path)

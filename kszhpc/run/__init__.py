@@ -1,0 +1,1 @@
+"""Whole jobs: config, dataset, solve, checkpoints, result."""

@@ -1,0 +1,38 @@
+"""The jobs as Python functions. Under a launcher, every rank must call them."""
+
+import time
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from kszhpc.cluster import devices
+from kszhpc.cluster.signals import StopRequest
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config
+from kszhpc.errors import InputError
+
+if TYPE_CHECKING:
+    from kszhpc.data.result import Result
+
+_world = cache(World.join)
+
+
+def make_dataset(config: Config, overwrite: bool = False) -> Path:
+    """Write data.path as the config's [simulate] or [prepare] section says."""
+    if not (config.simulate or config.prepare):
+        raise InputError("the config has neither a [simulate] nor a [prepare] section. Add one.")
+    devices.place(_world(), config.cluster)
+    from kszhpc.run import datasets
+
+    datasets.make_dataset(_world(), config, overwrite)
+    return config.data.path
+
+
+def reconstruct(config: Config) -> "Result":
+    """Run or resume the job of `kszhpc-map`, without its figure and signal handlers."""
+    started, placement = time.monotonic(), devices.place(_world(), config.cluster)
+    from kszhpc.data.result import open_result
+    from kszhpc.run import reconstruction
+
+    reconstruction.reconstruct(reconstruction.Job(_world(), config, placement, StopRequest(), started))
+    return open_result(config.output.directory)

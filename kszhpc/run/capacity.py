@@ -1,0 +1,106 @@
+"""How much memory and disk a job needs, from its shapes alone."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from kszhpc.cluster import devices
+from kszhpc.cluster.world import World, slab
+from kszhpc.config.schema import Config
+from kszhpc.errors import InputError
+from kszhpc.inference.density import band_columns
+from kszhpc.inference.geometry import Geometry
+from kszhpc.inference.problem import UNKNOWN_FIELDS
+
+# Measured on the CPU, as the resident size that the arrays below do not explain.
+BASE_BYTES = 0.48e9
+WORKING_MAPS = 16
+MASKED_WORKING_MAPS = 16
+PIXEL_RECIPE_MAPS = 19
+
+
+@dataclass(frozen=True)
+class Capacity:
+    config: Config
+    geometry: Geometry
+    bins: int
+    masked: bool
+    photo_z: bool
+
+    @property
+    def _map_bytes(self) -> int:
+        return 4 * self.geometry.grid.ny * self.geometry.grid.nx
+
+    @cached_property
+    def _velocity_bytes(self) -> int:
+        return 4 * self.geometry.modes.used.size
+
+    @property
+    def _state_bytes_per_bin(self) -> float:
+        """The solver keeps three copies of each field."""
+        if self.config.solver.coordinates == "pixel":
+            return 6 * self._map_bytes
+        fields = UNKNOWN_FIELDS[self.config.model.posterior]
+        return 3 * fields * 8 * self.geometry.grid.ny * band_columns(self.geometry)
+
+    def checkpoint_gb(self) -> float:
+        pixel = self.config.solver.coordinates == "pixel"
+        whole = 3 * self._map_bytes * (self.masked or pixel)
+        per_bin = self._state_bytes_per_bin + (0 if pixel else 3 * self._velocity_bytes)
+        return (self.bins * per_bin + whole) / 1e9
+
+    def memory_gb(self, ranks: int) -> float:
+        """The peak of the rank with the most bins."""
+        return self._holding_gb(math.ceil(self.bins / ranks))
+
+    def _holding_gb(self, held: int) -> float:
+        per_bin = self._map_bytes + self._state_bytes_per_bin
+        if self.config.solver.coordinates == "pixel":
+            per_bin = PIXEL_RECIPE_MAPS * self._map_bytes
+        elif self.photo_z:
+            per_bin = max(per_bin, 1.8 * self._map_bytes)
+        working = (WORKING_MAPS + MASKED_WORKING_MAPS * self.masked) * self._map_bytes
+        rings = len(self.geometry.modes.used)
+        large_scales = self._velocity_bytes * (8 * self.bins + 12 * held) + 16 * rings * held * self.bins
+        return (BASE_BYTES + held * per_bin + working + large_scales) / 1e9
+
+    def fewest_ranks(self, device_gb: float) -> int | None:
+        return next((n for n in range(1, self.bins + 1) if self.memory_gb(n) <= device_gb), None)
+
+    def _advice(self, device_gb: float) -> str:
+        fewest = self.fewest_ranks(device_gb)
+        if fewest is None:
+            return f"no number of ranks fits {device_gb:.3g} GB each; one bin needs {self.memory_gb(self.bins):.3g} GB"
+        return f"fewest ranks that fit {device_gb:.3g} GB each: {fewest}"
+
+    def require(self, world: World, placement: devices.Placement, on_gpu: bool) -> None:
+        """Refuse a job that cannot fit."""
+        with world.together():
+            available = self.config.cluster.memory_gb or (devices.gpu_memory_gb() if on_gpu else None)
+            available = available or devices.host_memory_gb() / placement.local_size
+            if (needed := self.memory_gb(world.size)) > available:
+                raise InputError(
+                    f"a rank needs about {needed:.3g} GB of memory, but has {available:.3g} GB "
+                    f"({self._advice(available)}). Use more devices or nodes, a smaller patch or "
+                    'model.posterior = "velocity"; or correct cluster.memory_gb.'
+                )
+
+    def describe(self, ranks: int) -> str:
+        patch, grid = self.geometry.patch, self.geometry.grid
+        padded = "" if grid == patch else f", padded to {grid.ny} × {grid.nx}"
+        lines = [
+            f"{self.config.model.posterior}: {self.bins} bins of {patch.ny} × {patch.nx}{padded}",
+            f"ranks: {ranks}",
+        ]
+        for rank in range(ranks):
+            own = slab(self.bins, ranks, rank)
+            lines.append(f"  rank {rank}: bins {own[0]}-{own[-1]}, {self._holding_gb(len(own)):.2f} GB")
+        device_gb = self.config.cluster.memory_gb
+        return "\n".join(
+            [
+                *lines,
+                f"memory of the largest rank: {self.memory_gb(ranks):.2f} GB",
+                f"checkpoint size: {self.checkpoint_gb():.3g} GB (two are kept)",
+                *(self._advice(size) for size in ([device_gb] if device_gb else (16, 40, 80))),
+            ]
+        )

@@ -1,0 +1,140 @@
+"""From a config and a dataset to the problem that they pose."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config
+from kszhpc.data.dataset import Dataset
+from kszhpc.errors import InputError
+from kszhpc.inference.geometry import Geometry
+from kszhpc.inference.maps import Maps
+from kszhpc.inference.measure import measure_tracers
+from kszhpc.inference.problem import Problem
+from kszhpc.inference.spectra import Spectra
+from kszhpc.run import inputs
+from kszhpc.sky.patch import Array
+from kszhpc.theory.galaxies import TracerSpectra, gas_profile
+from kszhpc.theory.photoz import RedshiftDistributions
+from kszhpc.theory.shells import Shells
+
+# `correlated` without spectra in the dataset: δe is the matter, and correlates with δg by this
+DEFAULT_CORRELATION = 0.95
+
+
+@dataclass(frozen=True)
+class KnownElectrons:
+    """A dataset whose true electrons stand in for its galaxies."""
+
+    dataset: Dataset
+    mask_per_bin = False
+
+    @property
+    def temperature(self) -> Array:
+        return self.dataset.temperature
+
+    @property
+    def observed(self) -> Array | None:
+        return self.dataset.observed
+
+    @property
+    def ivar(self) -> Array | None:
+        return self.dataset.ivar
+
+    def galaxies(self, index: int) -> Array:
+        return self.dataset.electrons(index)
+
+    def completeness(self, index: int) -> Array | None:
+        return None
+
+
+def maps_for(config: Config, dataset: Dataset) -> Maps:
+    return KnownElectrons(dataset) if config.model.electrons == "known" else dataset
+
+
+def geometry_for(config: Config, dataset: Dataset) -> Geometry:
+    header = dataset.header
+    band = inputs.band_for(config, header.patch)
+    return Geometry.around(header.patch, band, header.periodic, config.model.padding_deg)
+
+
+def photo_z_for(config: Config, dataset: Dataset) -> RedshiftDistributions | None:
+    """The config's redshift errors if it names any, else the dataset's."""
+    if config.survey.sigma_z is None and config.survey.nz_table is None:
+        return dataset.header.photo_z
+    return inputs.photo_z(config, dataset.header.z_edges, dataset.header.number_density)
+
+
+def build_spectra(
+    world: World, config: Config, dataset: Dataset, geometry: Geometry
+) -> tuple[Spectra, Shells]:
+    header, model, band = dataset.header, config.model, geometry.band
+    instrument = dataset.instrument(band)
+    photo_z = photo_z_for(config, dataset)
+    mixing = photo_z and photo_z.mixing(header.z_edges)
+    cmb_cl, shells = inputs.theory(world, config, header.z_edges, geometry.length)
+    shot_noise = 1 / header.number_density
+
+    tracers = dataset.tracer_spectra(band) if model.spectra != "theory" else None
+    if tracers is None:
+        profile = gas_profile(geometry.length, shells.chi_mpc, model.feedback_mpc)
+        default = DEFAULT_CORRELATION if model.posterior == "correlated" else 1.0
+        correlation = model.electron_correlation or default
+        tracers = TracerSpectra.biased(shells.matter_cl, header.bias, profile, correlation)
+    window = dataset.optional_spectrum("galaxies/window", band, 1.0)
+    aliased = 0.0
+    if "galaxies/alias_cl" in dataset:
+        aliased = dataset.spectrum("galaxies/alias_cl", band, rows=(header.bins,))
+    tracers = TracerSpectra(tracers.gg * window**2 + aliased, tracers.ge * window, tracers.ee)
+    if model.spectra == "measured":
+        electrons = dataset.electrons if "truth/electrons" in dataset and not mixing else None
+        tracers = measure_tracers(world, dataset, electrons, geometry, tracers, shot_noise, mixing)
+
+    if model.electrons == "known":
+        tracers = TracerSpectra(tracers.ee, tracers.ee, tracers.ee)
+        shot_noise, mixing = np.zeros(header.bins), None
+    if model.posterior == "correlated":
+        _require_invertible(tracers, geometry)
+    spectra = Spectra(
+        sky_cl=cmb_cl + instrument.extra_cl,
+        noise_cl=instrument.noise_cl,
+        beam=instrument.beam,
+        tracers=tracers,
+        shot_noise=shot_noise,
+        ksz_amplitude=shells.ksz_amplitude(model.gas_fraction),
+        velocity=shells.velocity,
+        mixing=mixing,
+    )
+    return spectra, shells
+
+
+def _require_invertible(tracers: TracerSpectra, geometry: Geometry) -> None:
+    spread = geometry.band.restrict(tracers.gg * tracers.ee * (1 - 1e-5) - tracers.ge**2)
+    if (singular := np.flatnonzero((spread <= 0).all(axis=1))).size:
+        raise InputError(
+            f"`correlated` needs an invertible 2×2 prior, but it is singular in bin {singular[0]}: "
+            'P_ge² = P_gg P_ee, so the galaxies fix the electrons. Use model.posterior = "joint", '
+            "which is that limit, or give spectra with a correlation below 1."
+        )
+
+
+def build_problem(
+    world: World, config: Config, dataset: Dataset, geometry: Geometry, spectra: Spectra
+) -> Problem:
+    maps = maps_for(config, dataset)
+    plain = geometry.periodic and maps.observed is None and maps.ivar is None
+    plain = plain and not maps.mask_per_bin and maps.completeness(0) is None
+    model, solver = config.model, config.solver
+    if model.posterior != "velocity" and model.marginal_correction and not plain:
+        if model.determinant == "theory":
+            raise InputError(
+                'model.determinant = "theory" holds only for a periodic, evenly observed patch. '
+                'Use "measured".'
+            )
+    if solver.coordinates == "pixel" and (spectra.mixing or not plain and model.masking == "exact"):
+        raise InputError(
+            'solver.coordinates = "pixel" is the paper\'s recipe, which knows no photo-z errors '
+            'and needs model.masking = "apodise" for masks and edges.'
+        )
+    return Problem(world, model, geometry, spectra, maps, solver.filter_tolerance)

@@ -1,0 +1,248 @@
+"""The job of `kszhpc-map`."""
+
+import json
+import logging
+import math
+import statistics
+import time
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+import jax
+import numpy as np
+
+from kszhpc import __version__
+from kszhpc.cluster import devices, walltime
+from kszhpc.cluster.hdf5 import uses_mpio, write_shared
+from kszhpc.cluster.signals import StopRequest
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config
+from kszhpc.data.dataset import Dataset
+from kszhpc.data.result import RESULT, SUMMARY
+from kszhpc.data.stored import stamp
+from kszhpc.inference.pixel_posterior import PixelPosterior
+from kszhpc.inference.problem import Problem
+from kszhpc.inference.quadratic import quadratic_estimate
+from kszhpc.inference.scores import Scores
+from kszhpc.inference.solver import Tree
+from kszhpc.run import directory, model, products, sanity
+from kszhpc.run.capacity import Capacity
+from kszhpc.run.datasets import open_dataset
+from kszhpc.run.identity import Identity, inspect
+from kszhpc.run.solving import Solve, Watch, solver_for
+from kszhpc.sky.patch import Array
+
+log = logging.getLogger(__name__)
+
+DEFAULT_MAX_STEPS, DEFAULT_MASKED_MAX_STEPS = 60, 200
+
+
+@dataclass(frozen=True)
+class Job:
+    """A config, and the process that runs it."""
+
+    world: World
+    config: Config
+    placement: devices.Placement
+    request: StopRequest
+    started: float  # on time.monotonic
+
+    def watch(self) -> Watch:
+        settings, deadline = self.config.checkpoint, math.inf
+        if self.world.is_root:
+            left = walltime.slurm_seconds_left()
+            if left is not None:
+                deadline = time.monotonic() + left
+            if settings.wall_minutes:
+                deadline = min(deadline, self.started + 60 * settings.wall_minutes)
+            deadline -= min(settings.margin_seconds, 0.2 * (deadline - self.started))
+        return Watch(self.world, self.request, deadline)
+
+
+def is_masked(dataset: Dataset) -> bool:
+    named = any(name in dataset for name in ("cmb/mask", "cmb/ivar", "galaxies/mask"))
+    return named or not dataset.header.periodic
+
+
+def capacity_for(config: Config, dataset: Dataset) -> Capacity:
+    photo_z = model.photo_z_for(config, dataset) is not None
+    geometry = model.geometry_for(config, dataset)
+    return Capacity(config, geometry, dataset.header.bins, is_masked(dataset), photo_z)
+
+
+def reconstruct(job: Job) -> dict[str, Any]:
+    """Run or resume the job, and return its summary."""
+    world, config, watch = job.world, job.config, job.watch()
+    platform = devices.start_jax(world, config.cluster)
+    with (
+        directory.claimed(world, config.output.directory),
+        open_dataset(world, config, watch.interrupt) as dataset,
+    ):
+        header = dataset.header
+        world.slab(header.bins)
+        capacity = capacity_for(config, dataset)
+        capacity.require(world, job.placement, platform == "gpu")
+        dataset.instrument(capacity.geometry.band)
+        identity, moments = inspect(world, config, dataset, model.maps_for(config, dataset))
+        default = DEFAULT_MASKED_MAX_STEPS if capacity.masked else DEFAULT_MAX_STEPS
+        solve = Solve(world, config, watch, identity, header.bins, config.solver.max_steps or default)
+        if summary := world.once(lambda: directory.finished(config, identity, solve.max_steps)):
+            log.info(
+                "%s already holds this job's result; pass --overwrite to run it again",
+                config.output.directory,
+            )
+            return summary
+        log.info(
+            "%s by %s: %d bins of %d × %d on %d %s rank%s",
+            *(config.model.posterior, config.method, header.bins, *header.patch.shape),
+            *(world.size, platform.upper(), "s" * (world.size > 1)),
+        )
+        return _Reconstruction(job, dataset, solve, platform).run(capacity, identity, moments)
+
+
+@dataclass
+class _Reconstruction:
+    job: Job
+    dataset: Dataset
+    solve: Solve
+    platform: str
+
+    def _clock(self) -> float:
+        """Seconds, not counting those spent reading the dataset."""
+        return time.monotonic() - self.dataset.seconds_reading
+
+    def run(self, capacity: Capacity, identity: Identity, moments: Array) -> dict[str, Any]:
+        world, config, dataset, solve = self.job.world, self.job.config, self.dataset, self.solve
+        candidates = world.once(lambda: directory.resumable(config.output.directory, identity))
+        spectra, shells = model.build_spectra(world, config, dataset, capacity.geometry)
+        solve.watch.check_signals()
+
+        began = self._clock()
+        problem = model.build_problem(world, config, dataset, capacity.geometry, spectra)
+        power = self._check(problem, moments)
+        posterior: Any
+        if config.solver.coordinates == "pixel":
+            posterior = PixelPosterior.build(problem, quadratic_estimate(problem).coefficients)
+        else:
+            posterior = problem.posterior()
+        solve.watch.check_signals()
+        position = solve.run(solver_for(config, problem.masked), posterior, candidates)["position"]
+        coefficients = np.asarray(jax.jit(type(posterior).velocity)(posterior, position))
+        solve_seconds = self._clock() - began
+
+        binned = products.velocity_arrays(problem, coefficients, quadratic_estimate(problem))
+        coarse = products.coarse_spectra(problem, binned["coverage"])
+        binned |= products.score_arrays(problem, dataset, coarse, binned)
+        shared = products.cmb_arrays(problem, posterior, position, coefficients)
+        shared |= {f"cmb_power/{name}": values for name, values in power.items()}
+        shared |= {
+            "z": shells.z,
+            "z_edges": dataset.header.z_edges,
+            "footprint": coarse.footprint.astype(np.uint8),
+            "history": np.array(solve.history),
+        }
+        scored = {n[7:]: world.all_bins(v) for n, v in binned.items() if n.startswith("scores/")}
+        summary = self._summary(solve_seconds)
+        if scored:
+            bands = {"ell": coarse.bands.ell, "modes": coarse.bands.count}
+            shared |= {f"scores/{name}": values for name, values in bands.items()}
+            summary["scores"] = Scores(scored | bands).summary(shells.z)
+        self._write(problem, posterior, position, binned, shared, summary)
+        if not solve.converged and config.solver.tolerance > 0:
+            log.warning(
+                "not converged after %d steps (%.1e against a tolerance of %.1e). Raise "
+                "solver.max_steps and run again to continue",
+                *(len(solve.history), solve.history[-1][1], config.solver.tolerance),
+            )
+        return summary
+
+    def _check(self, problem: Problem, moments: Array) -> dict[str, Array]:
+        source, wanted = str(self.dataset.path), self.job.config.data.check_power
+        if wanted:
+            sanity.check_units(problem, source)
+            sanity.check_galaxies(problem, moments, source)
+        problem.filled_temperature()  # on every rank, since later filtering starts from it
+        power = self.job.world.once(lambda: sanity.cmb_power(problem))
+        if wanted:
+            sanity.check_cmb(power, source)
+        return power
+
+    def _summary(self, solve_seconds: float) -> dict[str, Any]:
+        job, solve, header = self.job, self.solve, self.dataset.header
+        placements = job.world.gather(job.placement)
+        return {
+            "converged": solve.converged,
+            "steps": len(solve.history),
+            "convergence": solve.history[-1][1],
+            "minus_2_ln_p": solve.history[-1][0],
+            "resumed_from_step": solve.resumed_from,
+            "posterior": job.config.model.posterior,
+            "method": job.config.method,
+            "bins": header.bins,
+            "pixels": list(header.patch.shape),
+            "ranks": job.world.size,
+            "nodes": len({placement.host for placement in placements}),
+            "device": self.platform,
+            "threads": job.placement.threads,
+            "oversubscribed": any(placement.oversubscribed for placement in placements),
+            "hdf5": "mpio" if uses_mpio(job.world) else "serial",
+            "seconds": {
+                "solve": solve_seconds,
+                "step": statistics.median(solve.step_seconds[1:] or solve.step_seconds or [0.0]),
+                "checkpoints": sum(solve.checkpoint_seconds),
+                "reading": self.dataset.seconds_reading,
+            },
+        }
+
+    def _close(self, summary: dict[str, Any]) -> None:
+        summary["peak_memory_gb"] = max(self.job.world.gather(devices.peak_memory_gb()))
+        summary["seconds"]["total"] = time.monotonic() - self.job.started
+
+    def _write(
+        self,
+        problem: Problem,
+        posterior: Any,
+        position: Tree,
+        binned: dict[str, Array],
+        shared: dict[str, Array],
+        summary: dict[str, Any],
+    ) -> None:
+        world, config, header = self.job.world, self.job.config, self.dataset.header
+        layout = {name: (values.shape[1:], values.dtype) for name, values in binned.items()}
+        if config.output.densities:
+            layout["electrons"] = (header.patch.shape, np.dtype(np.float32))
+        electrons = jax.jit(type(posterior).electrons)
+
+        def produce(index: int) -> dict[str, Array]:
+            row = index - problem.bins.start
+            arrays = {name: values[row] for name, values in binned.items()}
+            if config.output.densities:
+                tau = problem.geometry.crop(electrons(posterior, position, row))
+                arrays["electrons"] = tau / np.float32(problem.spectra.ksz_amplitude[index])
+            return arrays
+
+        def finish() -> tuple[dict[str, Array], dict[str, Any]]:
+            self._close(summary)
+            world.once(lambda: directory.make_way(config))
+            packages = ("jax", "jaxlib", "optax", "numpy", "camb", "h5py")
+            records = {
+                "config": config.model_dump(mode="json"),
+                "identity": self.solve.identity,
+                "summary": summary,
+                "versions": {"kszhpc": __version__} | {n: metadata.version(n) for n in packages},
+            }
+            attributes = stamp("result") | {name: json.dumps(r) for name, r in records.items()}
+            attributes |= {
+                "pixels": header.patch.shape,
+                "pixel_arcmin": header.patch.pixel_arcmin,
+                "periodic": header.periodic,
+                "l_split": config.model.l_split,
+                "velocity@unit": "km/s",
+                "errors/velocity_cl@method": "preconditioner approximation",
+            }
+            return shared, attributes | ({"wcs": header.wcs} if header.wcs else {})
+
+        write_shared(world, config.output.directory / RESULT, header.bins, layout, produce, finish)
+        self._close(summary)
+        world.once(lambda: directory.write_json(config.output.directory / SUMMARY, summary))

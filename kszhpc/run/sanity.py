@@ -1,0 +1,126 @@
+"""Do the maps have the power that the model says they have?"""
+
+import logging
+
+import numpy as np
+
+from kszhpc.errors import InputError
+from kszhpc.inference.maps import typical_variance
+from kszhpc.inference.problem import Problem
+from kszhpc.sky.patch import Array
+from kszhpc.sky.power import Bands, convolve, harmonics
+
+log = logging.getLogger(__name__)
+
+TOLERATED = 1.35  # a ratio of powers beyond this is reported
+ABSURD = 300.0  # and beyond this, refused
+OVERRIDE = "Set data.check_power = false to go on regardless."
+
+
+def cmb_power(problem: Problem) -> dict[str, Array]:
+    """Band powers of the CMB map, and what the model expects of them.
+
+    Under a mask the map is first filled and whitened, or the bright large scales would leak
+    into the faint small ones.
+    """
+    geometry, noise = problem.geometry, problem.noise
+    grid, band = geometry.grid, geometry.band
+    expected = 1 / problem.inverse(problem.budget.total())
+    floor = np.maximum.accumulate(expected[: band.l_max + 1][::-1])[::-1]
+    expected[: band.l_split] = floor[: band.l_split]
+    expected[band.l_max :] = np.maximum.accumulate(expected[band.l_max :])
+    whitening = expected.astype(np.float32)[geometry.ell_index] ** -0.5
+    temperature, window = problem.filled_temperature(), None
+    if noise.taper is not None:
+        temperature = temperature * noise.taper / np.sqrt(np.mean(noise.taper**2))
+    elif noise.excess is not None:
+        # Weighting by 1 / variance makes the mean power 1 / ⟨1 / C⟩, as expected above.
+        window = (1 + noise.excess * grid.pixel_sr / floor[-1]) ** -0.5
+    if window is None:
+        modes = harmonics(temperature, grid.area_sr) * whitening
+    else:
+        modes = harmonics(convolve(temperature, whitening), grid.area_sr, window)
+    bands = Bands(geometry.ell, grid.nx, np.geomspace(band.l_split, band.l_max, 13))
+    model = bands.mean(expected[geometry.ell_index])
+    return {
+        "ell": bands.ell,
+        "modes": bands.count,
+        "measured_cl": bands.cross(modes, modes) * model,
+        "model_cl": model,
+        "noise_cl": bands.mean(noise.even_cl[geometry.ell_index]),
+    }
+
+
+def check_units(problem: Problem, source: str) -> None:
+    """What can be told from the pixels alone, before anything is filtered."""
+    maps, pixel_sr = problem.maps, problem.geometry.patch.pixel_sr
+    if maps.ivar is not None:
+        stated = problem.stated_noise_cl[problem.geometry.band.l_max]
+        ratio = typical_variance(maps.ivar) * pixel_sr / stated
+        if not 1 / ABSURD**1.5 < ratio < ABSURD / 10:
+            raise InputError(
+                f"{source}: cmb/ivar implies {ratio:.2g} times the noise power of cmb/noise_cl. It "
+                f"must be in 1/µK² for each pixel, not 1/K² or a relative weight. {OVERRIDE}"
+            )
+
+
+def check_cmb(power: dict[str, Array], source: str) -> None:
+    ratio = power["measured_cl"] / power["model_cl"]
+    ell, scatter = power["ell"], np.sqrt(2 / power["modes"])
+    typical = float(np.median(ratio))
+    if not 1 / ABSURD < typical < ABSURD:
+        if typical > 1:
+            cause = "Is the map in nK, or scaled to µK twice?"
+        elif np.median(power["noise_cl"] / power["model_cl"]) > 0.9:
+            cause = "Is the noise D_l = l(l+1) C_l / 2π where C_l is needed, or in µK-arcmin?"
+        else:
+            cause = "Is the map in K or mK (or ΔT/T) where µK is needed?"
+        raise InputError(
+            f"{source}: cmb/temperature has {typical:.2g} times the power that the CMB, beam and "
+            f"noise predict. {cause} {OVERRIDE}"
+        )
+    off = np.abs(np.log(np.maximum(ratio, 1e-30))) > np.log(TOLERATED) + 3 * scatter
+    if not off.any():
+        return
+    worst = int(np.argmax(np.abs(np.log(np.maximum(ratio, 1e-30))) * off))
+    sky = power["noise_cl"] < 0.2 * power["model_cl"]
+    if off[0] and off.sum() > 0.7 * len(off):
+        cause = "the map's calibration or units"
+    elif (off & sky).any():
+        sign = "wider" if ratio[off & sky][0] < 1 else "narrower"
+        cause = f"the beam (the map's looks {sign} than stated) or a pixel window, or foregrounds"
+    else:
+        cause = "the noise level, the beam (is the noise curve deconvolved?), or foregrounds"
+    log.warning(
+        "%s: the CMB map has %.2g times the expected power at l = %.0f. Check %s; the velocities "
+        "and their errors are biased until the two agree",
+        *(source, ratio[worst], ell[worst], cause),
+    )
+
+
+def check_galaxies(problem: Problem, moments: Array, source: str) -> None:
+    """`moments` holds each bin's mean, least value and variance."""
+    mean, least, variance = moments.T
+    spectra, patch = problem.spectra, problem.geometry.patch
+    if (counts := np.flatnonzero((least >= 0) & (mean > 0))).size:
+        raise InputError(
+            f"{source}: galaxies/overdensity is never negative in bin {counts[0]} (mean "
+            f"{mean[counts[0]]:.3g}), so it looks like counts or 1 + δ. Store n / n̄ - 1. {OVERRIDE}"
+        )
+    weights = np.bincount(problem.geometry.ell_index.ravel(), minlength=problem.geometry.length)
+    shot = spectra.shot_noise
+    expected = (spectra.observed_gg @ weights / weights.sum() + shot) / patch.pixel_sr
+    ratio = np.nan_to_num(variance / expected, nan=1.0)
+    worst = int(np.argmax(np.abs(np.log(np.maximum(ratio, 1e-30)))))
+    found = f"bin {worst} has {ratio[worst]:.2g} times the variance of its clustering and shot noise"
+    if np.median(ratio) < 1 / ABSURD:
+        raise InputError(
+            f"{source}: galaxies/overdensity: {found}. Is galaxies/number_density per square "
+            f"degree or arcminute where per steradian is needed? {OVERRIDE}"
+        )
+    if not 1 / 2.5 < ratio[worst] < 2.5:
+        log.warning(
+            "%s: %s. Check galaxies/number_density (per steradian, in the bin) and galaxies/bias, "
+            'or set model.spectra = "measured"',
+            *(source, found),
+        )

@@ -1,0 +1,193 @@
+"""Stepping a solver to the end, with checkpoints, and stopping when asked to."""
+
+import logging
+import math
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from kszhpc.cluster.hdf5 import uses_mpio, writing
+from kszhpc.cluster.signals import StopRequest
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config
+from kszhpc.data import checkpoint
+from kszhpc.errors import KszError, Stopped
+from kszhpc.inference.adam import Adam
+from kszhpc.inference.cg import ConjugateGradients
+from kszhpc.inference.solver import Solver, State
+from kszhpc.run import directory
+from kszhpc.run.identity import Identity
+from kszhpc.run.progress import Progress
+
+log = logging.getLogger(__name__)
+
+DEFAULT_EVERY_STEPS, DEFAULT_SPACING_SECONDS = 20, 60.0
+SLOW_DISK_BYTES_PER_SECOND = 1e8  # assumed until a checkpoint has been timed
+# With an epsilon this large, Adam's steps shrink with the gradient and converge to a tolerance.
+EPSILON = 30.0
+
+
+def solver_for(config: Config, masked: bool) -> Solver:
+    given, model = config.solver, config.model
+    if config.method == "cg":
+        return ConjugateGradients()
+    if given.coordinates == "pixel":
+        rates = {
+            "velocity": given.rate_velocity or 10.0,
+            "density": given.rate_density or 0.01,
+            "cmb": given.rate_cmb or 0.1,
+        }
+        return Adam(tuple(rates.items()), 0.9, 0.999, 1e-8, given.decay, given.decay_steps)
+    # Masks, and a determinant that is not measured, leave long shallow valleys to cross.
+    exact = model.posterior == "velocity" or (model.marginal_correction and model.determinant == "measured")
+    rate, momentum = (0.75, 0.35) if exact and not masked else (1.8, 0.7)
+    rates = {
+        "velocity": given.rate_velocity or rate * EPSILON,
+        "density": given.rate_density or rate * EPSILON,
+        "gaps": rate * EPSILON,
+    }
+    return Adam(tuple(rates.items()), momentum, 0.9, EPSILON, given.decay, given.decay_steps, True)
+
+
+@dataclass
+class Watch:
+    """The reasons to stop early. The first rank's clock decides for all."""
+
+    world: World
+    request: StopRequest
+    deadline: float = math.inf  # on time.monotonic, with the margin taken off
+
+    def reason(self, seconds_needed: float = 0.0) -> str | None:
+        """The same answer on every rank: why to stop now, if there is a reason."""
+        own = self.request.reason and f"{self.request.reason} on rank {self.world.rank}"
+        if self.world.is_root and time.monotonic() + seconds_needed > self.deadline:
+            own = own or "the wall-time limit"
+        return next(filter(None, self.world.gather(own)), None)
+
+    def interrupt(self) -> None:
+        """For stages that have nothing to save. It fails on the signalled rank alone."""
+        if reason := self.request.reason:
+            raise Stopped(f"stopped by {reason}. Run the same command again to continue.")
+
+    def check_signals(self) -> None:
+        with self.world.together():
+            self.interrupt()
+
+
+@dataclass
+class Solve:
+    """One run of a solver, from its start or from a checkpoint."""
+
+    world: World
+    config: Config
+    watch: Watch
+    identity: Identity
+    bins: int
+    max_steps: int
+    history: list[list[float]] = field(default_factory=list)
+    resumed_from: int = 0
+    step_seconds: list[float] = field(default_factory=list)
+    checkpoint_seconds: list[float] = field(default_factory=list)
+
+    @property
+    def converged(self) -> bool:
+        tolerance = self.config.solver.tolerance
+        return bool(self.history) and tolerance > 0 and self.history[-1][1] <= tolerance
+
+    @property
+    def done(self) -> bool:
+        return self.converged or len(self.history) >= self.max_steps
+
+    def run(
+        self, solver: Solver, posterior: Any, candidates: list[tuple[Path, checkpoint.Record]]
+    ) -> State:
+        state = self._resume(solver, posterior, candidates) or jax.jit(solver.start)(posterior)
+        step = jax.jit(solver.step, donate_argnums=1)
+        saved_at = time.monotonic()
+        with Progress("step", self.max_steps, len(self.history), every_update=True) as progress:
+            while not self.done:
+                started = time.monotonic()
+                state = jax.block_until_ready(step(posterior, state))
+                self.step_seconds.append(time.monotonic() - started)
+                self._record(state, progress)
+                reason = None if self.done else self.watch.reason(self._seconds_needed(state))
+                if reason or self.world.broadcast(self._due(time.monotonic() - saved_at)):
+                    path = self._save(state)
+                    saved_at = time.monotonic()
+                    if reason:
+                        raise Stopped(
+                            f"stopped by {reason} at step {len(self.history)}, saved in {path}. "
+                            "Run the same command again to continue."
+                        )
+        return state
+
+    def _resume(
+        self, solver: Solver, posterior: Any, candidates: list[tuple[Path, checkpoint.Record]]
+    ) -> State | None:
+        for path, record in candidates:
+            try:
+                like = jax.eval_shape(solver.start, posterior)
+                state: State = checkpoint.load(self.world, path, self.bins, like)
+            except checkpoint.DamagedCheckpoint as error:
+                self.world.once(lambda: directory.set_aside(path, error))  # noqa: B023, F821
+                continue
+            self.history, self.resumed_from = record.history, len(record.history)
+            log.info("resuming from step %d (%s)", self.resumed_from, path)
+            return state
+        return None
+
+    def _record(self, state: State, progress: Progress) -> None:
+        value, convergence = self.world.broadcast((float(state["value"]), float(state["convergence"])))
+        if not math.isfinite(value + convergence):
+            raise KszError(
+                f"the solve gave NaN or infinity at step {len(self.history) + 1}, and no result "
+                "is written. Check the units of the maps and spectra (µK, overdensity, raw C_l); "
+                "then try a lower solver.rate_velocity and solver.rate_density, or "
+                'model.posterior = "velocity".'
+            )
+        self.history.append([value, convergence])
+        note = f"-2lnP {value:.7g}  convergence {convergence:.1e}"
+        progress.advance(note, self._steps_left() * min(self.step_seconds[-3:]))
+
+    def _steps_left(self) -> float:
+        """By the recent rate of convergence, and at most what max_steps allows."""
+        left, tolerance = self.max_steps - len(self.history), self.config.solver.tolerance
+        recent = [convergence for _, convergence in self.history[-6:]]
+        if self.converged or not (tolerance > 0 and 0 < recent[-1] < recent[0]):
+            return 0 if self.converged else left
+        rate = math.log(recent[0] / recent[-1]) / (len(recent) - 1)
+        return min(left, math.log(recent[-1] / tolerance) / rate)
+
+    def _seconds_needed(self, state: State) -> float:
+        """For one more step and a checkpoint, twice over."""
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(state)) * self.world.size
+        saving = max(self.checkpoint_seconds, default=size / SLOW_DISK_BYTES_PER_SECOND)
+        return 2 * (self.step_seconds[-1] + saving)
+
+    def _due(self, seconds_unsaved: float) -> bool:
+        settings, step = self.config.checkpoint, len(self.history)
+        if settings.every_steps == 0 and settings.every_minutes == 0:
+            return False
+        if self.done and not self.converged:  # so that raising max_steps can go on from here
+            return True
+        if settings.every_steps is None:
+            by_steps = step % DEFAULT_EVERY_STEPS == 0 and seconds_unsaved > DEFAULT_SPACING_SECONDS
+        else:
+            by_steps = settings.every_steps > 0 and step % settings.every_steps == 0
+        return by_steps or 0 < 60 * settings.every_minutes < seconds_unsaved
+
+    def _save(self, state: State) -> Path:
+        started, folder = time.monotonic(), self.config.output.directory / directory.CHECKPOINTS
+        with self.world.together(), writing(folder):
+            folder.mkdir(exist_ok=True)
+        record = checkpoint.Record(self.identity, self.history)
+        path = checkpoint.save(self.world, folder, self.bins, state, record)
+        self.checkpoint_seconds.append(time.monotonic() - started)
+        how = ""
+        if self.world.size > 1 and len(self.checkpoint_seconds) == 1:
+            how = " (mpio)" if uses_mpio(self.world) else " (h5py is serial, so ranks take turns)"
+        log.info("checkpoint %s%s", path.name, how)
+        return path

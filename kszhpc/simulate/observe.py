@@ -1,0 +1,45 @@
+"""From a kSZ map to what a telescope records."""
+
+import numpy as np
+
+from kszhpc.sky.patch import Array, Patch
+from kszhpc.sky.power import convolve, gaussian_field
+from kszhpc.theory.instrument import Instrument
+
+STREAMS = ("velocity", "matter", "shot", "cmb", "noise", "footprint")
+
+
+def stream(seed: int, name: str, index: int = 0) -> np.random.Generator:
+    """Random numbers keyed by purpose and bin, never by rank."""
+    return np.random.default_rng([seed, STREAMS.index(name), index % 2**32])
+
+
+class ExactSum:
+    """A map summed in fixed point, so that the order of the terms changes no bit."""
+
+    UNIT = 2.0**-30
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.counts = np.zeros(shape, np.int64)
+
+    def add(self, term: Array) -> None:
+        self.counts += (term / self.UNIT).astype(np.int64)
+
+
+def observe_cmb(
+    box: Patch, ksz: Array, cmb_cl: Array, instrument: Instrument, seed: int, variance: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """The observed map, the primary CMB in it, and the inverse variance of its pixels.
+
+    `variance` modulates the white floor of the noise over the box.
+    """
+    sky, random = stream(seed, "cmb"), stream(seed, "noise")
+    primary = gaussian_field(box, box.on_grid(cmb_cl), sky)
+    extra = gaussian_field(box, box.on_grid(instrument.extra_cl), sky)
+    observed = convolve(ksz + primary + extra, box.on_grid(instrument.beam))
+    floor = 0.0 if variance is None else instrument.noise_cl.min()
+    observed += gaussian_field(box, box.on_grid(instrument.noise_cl - floor), random)
+    if variance is None:
+        return observed, primary, None
+    variance = variance * floor / box.pixel_sr
+    return observed + np.sqrt(variance) * random.standard_normal(box.shape), primary, 1 / variance

@@ -1,0 +1,1 @@
+"""The flat patch, its Fourier conventions, band-limited transforms and power spectra."""

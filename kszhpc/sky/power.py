@@ -1,0 +1,59 @@
+"""Measured power spectra, and Gaussian fields of a given spectrum."""
+
+import numpy as np
+import scipy.fft
+
+from kszhpc.sky.patch import Array, Patch, multiplicity
+
+
+class Bands:
+    """Averages over the modes of `rfft2` with edges[i] < l ≤ edges[i + 1].
+
+    Bands that hold no mode are dropped; `ell` and `count` describe those that remain.
+    """
+
+    def __init__(self, ell: Array, nx: int, edges: Array) -> None:
+        self._index = np.searchsorted(edges, ell.ravel())
+        self._weight = np.broadcast_to(multiplicity(nx), ell.shape).ravel()
+        self._length = len(edges) + 1
+        count = np.bincount(self._index, self._weight, self._length)
+        self._kept = 1 + np.flatnonzero(count[1:-1])
+        self.count = count[self._kept]
+        self.lower, self.upper = edges[self._kept - 1], edges[self._kept]
+        self.ell = self.mean(ell)
+
+    @classmethod
+    def on(cls, patch: Patch, edges: Array) -> "Bands":
+        return cls(patch.ell(), patch.nx, edges)
+
+    def mean(self, values: Array) -> Array:
+        total = np.bincount(self._index, self._weight * values.ravel(), self._length)
+        return np.asarray(total[self._kept] / self.count)
+
+    def cross(self, first: Array, second: Array) -> Array:
+        """C_l of two outputs of `harmonics`."""
+        return self.mean((first * second.conj()).real)
+
+
+def harmonics(field: Array, area_sr: float, window: Array | None = None) -> Array:
+    """Modes whose mean square is C_l, with the power lost to a window restored."""
+    if window is not None:
+        field = (field - np.average(field, weights=window)) * window / np.sqrt(np.mean(window**2))
+    return np.asarray(scipy.fft.rfft2(field) * (area_sr**0.5 / field.size))
+
+
+def convolve(field: Array, transfer: Array) -> Array:
+    """A map filtered by a function given on the modes of `rfft2`."""
+    return np.asarray(scipy.fft.irfft2(scipy.fft.rfft2(field) * transfer, field.shape))
+
+
+def gaussian_field(patch: Patch, power: Array, random: np.random.Generator) -> Array:
+    """A periodic Gaussian map whose C_l is `power` on the modes of `rfft2`."""
+    white = random.standard_normal(patch.shape, np.float32)
+    return convolve(white, np.sqrt(power / patch.pixel_sr).astype(np.float32))
+
+
+def log_interpolate(ell: Array, cl: Array, length: int) -> Array:
+    """A positive spectrum known at `ell`, at every integer l; constant past its ends."""
+    every = np.log(np.maximum(np.arange(length), 0.5))
+    return np.asarray(np.exp(np.interp(every, np.log(ell), np.log(np.maximum(cl, 1e-300)))))

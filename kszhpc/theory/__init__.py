@@ -1,0 +1,1 @@
+"""What cosmology and the instruments predict: spectra, optical depth, galaxies, noise."""

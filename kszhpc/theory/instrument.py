@@ -1,0 +1,36 @@
+"""Beams and white noise, and the paper's experiments."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kszhpc.sky.patch import ARCMIN, Array
+
+# (noise in µK-arcmin, beam FWHM in arcmin) of each frequency channel
+PRESETS = {
+    "1,1": [(1.0, 1.0)],
+    "so": [(5.0, 1.5)],
+    "hd": [(0.7, 0.42), (0.8, 0.25)],
+}
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """Spectra indexed by l that describe a stored map."""
+
+    noise_cl: Array  # µK² sr
+    beam: Array
+    extra_cl: Array  # sky power that the galaxies do not trace
+
+
+def gaussian_beam(fwhm_arcmin: float, length: int) -> Array:
+    ell = np.arange(length)
+    return np.exp(-ell * (ell + 1.0) * (fwhm_arcmin * ARCMIN) ** 2 / (16 * math.log(2)))
+
+
+def coadd(channels: list[tuple[float, float]], length: int) -> tuple[Array, Array]:
+    """Noise and beam of the channels' optimal sum, filtered so that its noise is white."""
+    weights = np.array([(noise * ARCMIN) ** -2 for noise, _ in channels])
+    beams = np.array([gaussian_beam(fwhm, length) for _, fwhm in channels])
+    return np.full(length, 1 / weights.sum()), np.sqrt(weights @ beams**2 / weights.sum())

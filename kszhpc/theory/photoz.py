@@ -1,0 +1,75 @@
+"""How redshift errors mix the true shells into the observed bins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kszhpc.errors import InputError
+from kszhpc.sky.patch import Array
+
+NEGLIGIBLE = 1e-4
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """g_i = Σ_a weights[i, a] δg_a over true shells.
+
+    Shells run from `first` (zero or less) and past the last bin, since galaxies scatter in from
+    outside the range. Those outer shells take the spectra of the nearest bin.
+    """
+
+    weights: Array
+    first: int
+
+    @property
+    def nearest_bin(self) -> Array:
+        bins, shells = self.weights.shape
+        return np.clip(np.arange(shells) + self.first, 0, bins - 1)
+
+    @property
+    def inner(self) -> Array:
+        """The weights of the shells that are bins."""
+        return self.weights[:, -self.first : len(self.weights) - self.first]
+
+    def auto_power(self, shell_cl: Array) -> Array:
+        """Each observed bin's clustering power."""
+        return np.asarray(self.weights**2 @ shell_cl[self.nearest_bin])
+
+
+@dataclass(frozen=True)
+class RedshiftDistributions:
+    """The true n(z) of each observed bin, in any normalisation: (bins, z)."""
+
+    z: Array
+    nz: Array
+
+    @classmethod
+    def checked(cls, z: Array, nz: Array, source: str) -> "RedshiftDistributions":
+        if len(z) < 2 or (np.diff(z) <= 0).any() or (nz < 0).any() or (nz.sum(1) <= 0).any():
+            raise InputError(
+                f"{source}: redshifts must rise, and each bin's n(z) must be zero or more and "
+                "not zero everywhere."
+            )
+        return cls(z, nz)
+
+    @classmethod
+    def gaussian(cls, z_edges: Array, counts: Array, sigma_z: float) -> "RedshiftDistributions":
+        """For bins cut on z + σ_z (1 + z) × a unit Gaussian."""
+        from scipy.special import ndtr
+
+        reach = 5 * sigma_z * (1 + z_edges[[0, -1]])
+        z = np.linspace(max(0.0, z_edges[0] - reach[0]), z_edges[-1] + reach[1], 4001)
+        parent = np.interp(z, (z_edges[1:] + z_edges[:-1]) / 2, counts / np.diff(z_edges))
+        below = ndtr((z_edges[:, None] - z) / (sigma_z * (1 + z)))
+        return cls(z, parent * np.diff(below, axis=0))
+
+    def mixing(self, z_edges: Array) -> Mixing:
+        near, far = np.diff(z_edges)[[0, -1]]
+        before = np.arange(z_edges[0] - near, self.z[0] - near, -near)[::-1]
+        after = np.arange(z_edges[-1] + far, self.z[-1] + far, far)
+        edges = np.concatenate([before, z_edges, after])
+        areas = (self.nz[:, 1:] + self.nz[:, :-1]) * np.diff(self.z)
+        cumulative = np.pad(np.cumsum(areas, axis=1), ((0, 0), (1, 0)))
+        weights = np.diff([np.interp(edges, self.z, row / row[-1]) for row in cumulative])
+        weights[weights < NEGLIGIBLE] = 0
+        return Mixing(weights / weights.sum(1, keepdims=True), -len(before))

@@ -1,0 +1,80 @@
+"""The theory of one job: its redshift bins and the CMB behind them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kszhpc.config.schema import Cosmology
+from kszhpc.sky.patch import Array
+from kszhpc.theory.boltzmann import C_KMS, T_CMB_UK, Universe, cache_key
+from kszhpc.theory.cache import cached
+from kszhpc.theory.velocity import VelocityCovariance, velocity_covariance
+
+HELIUM_FRACTION = 0.245
+# σ_T ρ_crit / (h² m_p), per Mpc
+THOMSON_PER_MPC = 6.6524587e-29 * 1.8783416e-26 / 1.6726219e-27 * 3.0856776e22
+
+
+@dataclass(frozen=True)
+class Shells:
+    """Predictions for top-hat bins in comoving distance."""
+
+    z: Array  # at each bin's middle distance
+    chi_mpc: Array
+    optical_depth: Array  # for a gas fraction of 1
+    matter_cl: Array  # (bins, l)
+    velocity: VelocityCovariance
+
+    def ksz_amplitude(self, gas_fraction: float) -> Array:
+        """f_a / c in µK per km/s. It is negative: a receding cloud makes a cold spot."""
+        return -gas_fraction * T_CMB_UK / C_KMS * self.optical_depth
+
+
+def equal_distance_edges(cosmology: Cosmology, z_min: float, z_max: float, bins: int) -> Array:
+    universe = Universe(cosmology, z_max)
+    near, far = universe.chi_mpc(np.array([z_min, z_max]))
+    inner = universe.redshift(np.linspace(near, far, bins + 1)[1:-1])
+    return np.concatenate([[z_min], inner, [z_max]])
+
+
+def shells(cosmology: Cosmology, z_edges: Array, l_split: int, length: int) -> Shells:
+    """The bins' theory, with matter spectra of `length` multipoles."""
+    inputs = [cache_key(cosmology), np.round(z_edges, 9).tolist(), l_split]
+    table = cached("redshift-bin", inputs, lambda: _tables(cosmology, z_edges, l_split))
+    wanted = np.log(np.arange(length) + 0.5)
+    nodes = np.log(table["matter_ell"] + 0.5)
+    return Shells(
+        z=table["z"],
+        chi_mpc=table["chi"],
+        optical_depth=table["optical_depth"],
+        matter_cl=np.exp([np.interp(wanted, nodes, np.log(cl)) for cl in table["matter_cl"]]),
+        velocity=VelocityCovariance(table["velocity_ell"], table["velocity_cl"]),
+    )
+
+
+def _tables(cosmology: Cosmology, z_edges: Array, l_split: int) -> dict[str, Array]:
+    universe = Universe(cosmology, z_edges[-1])
+    edges = universe.chi_mpc(z_edges)
+    middle, width = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    abscissae, weights = np.polynomial.legendre.leggauss(4)
+    chi = middle[:, None] + width[:, None] / 2 * abscissae
+    z = universe.redshift(chi)
+
+    # τ = ∫ σ_T n_e0 (1+z)² dχ, with n_e0 = (1 - Y/2) ρ_b0 / m_p
+    opacity = THOMSON_PER_MPC * cosmology.ombh2 * (1 - HELIUM_FRACTION / 2)
+    # Limber: C_l = ∫ dχ P((l + ½)/χ, z) / (χ Δχ)²
+    ell = np.geomspace(0.5, 4e5, 700) - 0.5
+    limber = [
+        universe.nonlinear_power((ell + 0.5) / distance, redshift) / distance**2
+        for distance, redshift in zip(chi.ravel(), z.ravel(), strict=True)
+    ]
+    velocity = velocity_covariance(universe, edges, l_split)
+    return {
+        "z": universe.redshift(middle),
+        "chi": middle,
+        "optical_depth": opacity * width * ((1 + z) ** 2 @ weights) / 2,
+        "matter_ell": ell,
+        "matter_cl": weights @ np.reshape(limber, (*chi.shape, -1)) / (2 * width[:, None]),
+        "velocity_ell": velocity.ell,
+        "velocity_cl": velocity.matrices,
+    }

@@ -1,0 +1,97 @@
+"""The covariance of the radial velocity between redshift bins."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kszhpc.sky.modes import Modes
+from kszhpc.sky.patch import Array
+from kszhpc.theory.boltzmann import Universe
+
+
+@dataclass(frozen=True)
+class VelocityCovariance:
+    """C_l^ab in (km/s)² sr, tabulated at the multipoles `ell`."""
+
+    ell: Array
+    matrices: Array  # (ell, bins, bins)
+
+    def diagonal(self, ell: Array) -> Array:
+        """C_l^aa: (ell, bins)."""
+        known = np.log(np.einsum("laa->al", self.matrices))
+        nodes, wanted = np.log1p(self.ell), np.log1p(ell)
+        return np.exp(np.stack([np.interp(wanted, nodes, row) for row in known], axis=-1))
+
+    def at(self, ell: float) -> Array:
+        """One matrix. Correlations are interpolated linearly, so it stays positive."""
+        place = np.interp(math.log1p(ell), np.log1p(self.ell), np.arange(len(self.ell)))
+        below = min(int(place), len(self.ell) - 2)
+        weights = np.array([below + 1 - place, place - below])
+        pair = self.matrices[below : below + 2]
+        sigma = np.sqrt(np.einsum("laa->la", pair))
+        scaled = np.exp(weights @ np.log(sigma)) / sigma
+        return np.asarray(np.einsum("l,la,lb,lab->ab", weights, scaled, scaled, pair))
+
+    def of_ring(self, modes: Modes, ring: int) -> Array:
+        """The covariance of a ring's coefficients.
+
+        The mean of a box stands for all multipoles within its own cell of the Fourier grid.
+        """
+        if modes.ring_ell[ring] > 0:
+            return self.at(modes.ring_ell[ring])
+        cell = 4 * np.pi / modes.box.area_sr  # the number of spherical harmonics in it
+        ell = np.arange(math.ceil(math.sqrt(cell)))
+        weights = np.minimum((ell + 1) ** 2, cell) - ell**2
+        return np.asarray(sum(w * self.at(at) for w, at in zip(weights / cell, ell, strict=True)))
+
+    def factor(self, modes: Modes, ring: int) -> Array:
+        """The Cholesky factor of `of_ring`."""
+        matrix = self.of_ring(modes, ring)
+        return np.linalg.cholesky(matrix + 1e-9 * np.diag(np.diag(matrix)))
+
+    def uncoupled(self) -> "VelocityCovariance":
+        return VelocityCovariance(self.ell, self.matrices * np.eye(self.matrices.shape[1]))
+
+
+def multipole_nodes(l_split: int) -> Array:
+    """Every l up to 12, then steps of about 12%, to just past l_split."""
+    count = max(2, math.ceil(math.log(l_split / 12, 1.12)) + 2)
+    return np.unique(np.concatenate([np.arange(12), np.rint(12 * 1.12 ** np.arange(count))]))
+
+
+def wavenumbers(ell: int, chi_edges: Array) -> Array:
+    """Equal steps in k that sample the fastest oscillation of j_l(kχ) j_l(kχ')."""
+    step = np.pi / chi_edges[-1] / (1.2 if ell > 20 else 5)
+    k_max = max(6 * ell / chi_edges[1], 30 / np.diff(chi_edges).min(), 0.4)
+    return np.arange(step + 0.7 * ell / chi_edges[-1], min(k_max, 6.0), step)
+
+
+def bessel(ell: int, x: Array) -> Array:
+    """j_l at many points, through a spline: direct evaluation takes l operations a point."""
+    from scipy.ndimage import map_coordinates
+    from scipy.special import spherical_jn
+
+    step, rim = 0.4, 20
+    grid = np.arange(-rim, x.max() / step + rim) * step
+    table = spherical_jn(ell, np.abs(grid)) * np.where(grid < 0, (-1) ** ell, 1)
+    return np.asarray(map_coordinates(table, [x / step + rim], order=3, mode="nearest"))
+
+
+def velocity_windows(universe: Universe, chi_edges: Array, k: Array, at_edges: Array) -> Array:
+    """W_a(k) = (f a H D)_a [j_l(k χ_hi) - j_l(k χ_lo)] / (k Δχ), from j_l at the edges."""
+    z = universe.redshift((chi_edges[1:] + chi_edges[:-1]) / 2)
+    scale = universe.velocity_growth(z) / np.diff(chi_edges)
+    return np.asarray(scale[:, None] * np.diff(at_edges, axis=0) / k)
+
+
+def velocity_covariance(universe: Universe, chi_edges: Array, l_split: int) -> VelocityCovariance:
+    """C_l^ab = (2/π) ∫ dk P_lin(k) W_a W_b for top-hat bins in comoving distance."""
+    nodes = multipole_nodes(l_split)
+    matrices = []
+    for ell in nodes.astype(int):
+        k = wavenumbers(ell, chi_edges)
+        windows = velocity_windows(universe, chi_edges, k, bessel(ell, np.outer(chi_edges, k)))
+        weight = 2 / np.pi * universe.linear_power(k) * (k[1] - k[0])
+        matrices.append((windows * weight) @ windows.T)
+    return VelocityCovariance(nodes, np.array(matrices))
