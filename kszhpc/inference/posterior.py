@@ -130,9 +130,13 @@ class Posterior:
         """The force on each bin's v, the visited arrays, |e|² and |∂/∂e|²."""
         rows = pull.reshape(self.synthesis.rows)
 
+        def take(arrays: Tree, a: jax.Array | int) -> Tree:
+            return jax.tree.map(lambda x: x[a], arrays)
+
+        # Each turn fetches the next bin after storing its own. If it read the slabs that it
+        # writes, XLA would copy them whole for every bin.
         def one(a: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            force, slab, carried, cost, size = carry
-            fields, own = jax.tree.map(lambda x: x[a], (slab, carried))
+            force, slab, carried, cost, size, (fields, own) = carry
             e = fields["density"]
             tau = self.templates[a] if self.measured else self.electrons({"slab": slab}, a)
             force = force.at[a].set(self.synthesis.from_map(tau * rows))
@@ -141,9 +145,9 @@ class Posterior:
             cost, size = cost + jnp.sum(e**2), size + jnp.sum(gradient**2)
             visited = visit(fields, {"density": gradient}, own)
             slab, carried = jax.tree.map(lambda x, new: x.at[a].set(new), (slab, carried), visited)
-            return force, slab, carried, cost, size
+            return force, slab, carried, cost, size, take((slab, carried), a + 1)
 
         zero = jnp.float32(0)
-        start = (jnp.zeros_like(velocity), slab, carried, zero, zero)
+        start = (jnp.zeros_like(velocity), slab, carried, zero, zero, take((slab, carried), 0))
         end: tuple[Any, ...] = jax.lax.fori_loop(0, len(velocity), one, start)
-        return end
+        return end[:-1]

@@ -6,6 +6,7 @@ others whole. A solver's state is one pytree with at least "position", "step", "
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -47,6 +48,17 @@ class Solver(Protocol):
     def start(self, posterior: Any) -> State: ...
 
     def step(self, posterior: Any, state: State) -> State: ...
+
+
+@partial(jax.jit, static_argnums=0)
+def first_state(solver: Solver, posterior: Any) -> State:
+    return solver.start(posterior)
+
+
+@partial(jax.jit, static_argnums=0, donate_argnums=2)
+def take_step(solver: Solver, posterior: Any, state: State) -> State:
+    """One jitted step, which reuses the memory of `state`."""
+    return solver.step(posterior, state)
 
 
 def keep_gradient(fields: Tree, gradient: Tree, carried: Tree) -> tuple[Tree, Tree]:

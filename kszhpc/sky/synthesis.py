@@ -29,7 +29,6 @@ class Synthesis:
     place: jax.Array
     used: jax.Array
     norm: jax.Array
-    taps: jax.Array  # (stride, taps)
     rows: tuple[int, int, int] = field(metadata={"static": True})
     box: tuple[int, int] = field(metadata={"static": True})  # transformed rows, and columns
 
@@ -43,16 +42,22 @@ class Synthesis:
             if s == 1
             or (box.ny % s == grid.ny % s == 0 and box.ny // s >= OVERSAMPLING * len(modes.ly))
         )
-        taps, response = _interpolator(stride, modes.ly * box.pixel_rad * stride)
+        taps, offset = _interpolator(stride)
+        phase = modes.ly[:, None, None] * box.pixel_rad * stride * offset
+        response = (taps * np.cos(phase)).sum((1, 2)) / stride
         return cls(
             slot=jax.device_put(modes.slot),
             place=jax.device_put(modes.place),
             used=jax.device_put(modes.used),
             norm=jax.device_put((modes.norm / response[:, None]).astype(np.float32)),
-            taps=jax.device_put(taps.astype(np.float32)),
             rows=(grid.ny // stride, stride, grid.nx),
             box=(box.ny // stride, box.nx),
         )
+
+    @property
+    def taps(self) -> Array:
+        """(stride, taps). As constants, they let XLA vectorise the filter."""
+        return _interpolator(self.rows[1])[0]
 
     def _row_numbers(self) -> tuple[Array, Array]:
         """Where the modes sit in the y transform, and which of its rows the filter reads."""
@@ -78,23 +83,38 @@ class Synthesis:
     def from_map(self, pixels: jax.Array) -> jax.Array:
         """Σ_x map(x) φ(x) for every mode: the transpose of `to_map`."""
         held, read = self._row_numbers()
-        stride, count = self.taps.shape
-        sparse = jnp.zeros((len(read), self.rows[2]), pixels.dtype)
-        for j in range(count):
-            terms = [self.taps[p, j] * pixels[:, p] for p in range(stride)]
-            sparse += jnp.pad(sum(terms[1:], terms[0]), ((j, count - 1 - j), (0, 0)))
-        mixed = jnp.fft.rfft(sparse, self.box[1])[:, : self.slot.shape[2]]
+        taps = self.taps
+        stride, rim = len(taps), taps.shape[1] - 1
+
+        def decimate(block: jax.Array) -> jax.Array:
+            terms = [
+                taps[p, j] * block[rim - j : len(block) - j, p]
+                for j in range(rim + 1)
+                for p in range(stride)
+            ]
+            return jnp.fft.rfft(sum(terms[1:], terms[0]), self.box[1])[:, : self.slot.shape[2]]
+
+        def padded(block: jax.Array, before: int, after: int) -> jax.Array:
+            return jnp.pad(block, ((before, after), (0, 0), (0, 0)))
+
+        if 0 < rim < len(pixels):
+            # Padding would stop the filter from vectorising, so the two ends go separately.
+            ends = jnp.concatenate([padded(pixels[-rim:], 0, rim), pixels[:rim]])
+            ends = decimate(ends)
+            mixed = jnp.concatenate([ends[rim:], decimate(pixels), ends[:rim]])
+        else:
+            mixed = decimate(padded(pixels, rim, rim))
         half = jnp.zeros((self.box[0], mixed.shape[1]), mixed.dtype).at[read].add(mixed)
         half = jnp.fft.fft(half, axis=0)[held]
         planes = jnp.stack([half.real, -half.imag]) * self.norm
         return jnp.where(self.used, planes.ravel()[self.place], 0.0)
 
 
-def _interpolator(stride: int, phase_per_row: Array) -> tuple[Array, Array]:
-    """Kaiser-Bessel taps, and their response to each wave (Beatty, Nishimura & Pauly 2005)."""
+def _interpolator(stride: int) -> tuple[Array, Array]:
+    """Kaiser-Bessel taps (Beatty, Nishimura & Pauly 2005), and their offsets in rows."""
     if stride == 1:
-        return np.ones((1, 1)), np.ones(len(phase_per_row))
+        return np.ones((1, 1), np.float32), np.zeros((1, 1))
     beta = np.pi * np.sqrt((TAPS * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8)
     offset = np.arange(stride)[:, None] / stride + (TAPS - 1) // 2 - np.arange(TAPS)
     taps = np.i0(beta * np.sqrt(np.maximum(1 - (2 * offset / TAPS) ** 2, 0))) / np.i0(beta)
-    return taps, (taps * np.cos(phase_per_row[:, None, None] * offset)).sum((1, 2)) / stride
+    return taps.astype(np.float32), offset
