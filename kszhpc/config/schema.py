@@ -288,7 +288,9 @@ class Catalogue(Section):
     )
     randoms: Files | None = key(None, "unclustered points that trace the completeness")
     randoms_weight: str | None = key(None, "their column of weights")
-    randoms_smoothing_arcmin: Positive = key(10.0, "Gaussian σ that smooths their shot noise")
+    randoms_smoothing_arcmin: float | None = key(
+        None, "Gaussian σ that smooths them; else enough for 5% shot noise", ge=0
+    )
 
 
 class Agora(Section):
@@ -301,7 +303,9 @@ class Agora(Section):
     velocity: Annotated[Literal["mean", "momentum"], AnyCase] = key(
         ..., "v = map × d_A², or map × d_A² / counts"
     )
-    distance_unit: Annotated[Literal["mpc/h", "mpc"], AnyCase] = key("mpc/h", "of that d_A")
+    distance: Annotated[
+        Literal["comoving mpc/h", "comoving mpc", "physical mpc/h", "physical mpc"], AnyCase
+    ] = key("comoving mpc/h", "what that d_A is; the rms is checked against linear theory")
     uncorrelated_ksz: float = key(0.0, "as in `[simulate]`", ge=0)
     seed: int = key(0, "for the CMB, the noise and the shot noise", ge=0)
 

@@ -29,9 +29,14 @@ def export_run(output: Output) -> None:
 
 
 def export_dataset(config: Config) -> None:
+    """Draw the quick look, and then say if the CMB map's power is not as stated."""
     from kszhpc.report.drawing import save
     from kszhpc.report.quicklook import quicklook
+    from kszhpc.run import sanity
+    from kszhpc.run.quicklook import look_at
 
-    path = config.data.path.with_suffix(".png")
-    save(quicklook(config), path)
+    path, look = config.data.path.with_suffix(".png"), look_at(config)
+    save(quicklook(look), path)
     log.info("wrote %s", path)
+    if config.data.check_power:
+        sanity.check_cmb(look.cmb_power, str(config.data.path))

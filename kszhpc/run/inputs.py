@@ -44,8 +44,8 @@ def theory(world: World, config: Config, z_edges: Array, length: int) -> tuple[A
     return cmb, bins
 
 
-def instrument(config: Config, length: int, default_preset: str | None) -> Instrument:
-    """Noise, beam and extra power from [experiment]. Tables end where their rows end."""
+def instrument(config: Config, length: int, default_preset: str | None, window: Array | None = None) -> Instrument:
+    """Noise, beam and extra power from [experiment]. `window` joins the beam."""
     given = config.experiment
     l_range = (config.model.l_split, config.model.l_max)
     has_noise = given.noise_uk_arcmin is not None or given.noise_table is not None
@@ -60,7 +60,7 @@ def instrument(config: Config, length: int, default_preset: str | None) -> Instr
             "[experiment] gives no beam. Set beam_arcmin (0 if the map is deconvolved), "
             "beam_table or preset."
         )
-    beam = np.ones(length) if beam is None else beam
+    beam = (np.ones(length) if beam is None else beam) * (1 if window is None else window)
     if given.noise_uk_arcmin is not None:
         noise = np.full(length, (given.noise_uk_arcmin * ARCMIN) ** 2)
     elif given.noise_table:

@@ -1,0 +1,67 @@
+"""A result's velocity maps as FITS, in their place on the sky."""
+
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+from astropy.io import fits
+from scipy.ndimage import map_coordinates
+
+from kszhpc.cluster.hdf5 import PARTIAL, writing
+from kszhpc.data.result import Result
+from kszhpc.sky.projection import Positions, Projection
+
+
+def _save(hdus: list[fits.hdu.base._BaseHDU], result: Result, path: Path) -> None:
+    edges = result["z_edges"]
+    columns = {"Z_LOW": edges[:-1], "Z_HIGH": edges[1:], "Z": result["z"]}
+    bins = [fits.Column(name, "D", array=values) for name, values in columns.items()]
+    temporary = path.with_name(f".{path.name}{PARTIAL}")
+    with writing(path):
+        fits.HDUList([*hdus, fits.BinTableHDU.from_columns(bins, name="BINS")]).writeto(temporary, overwrite=True)
+        temporary.replace(path)
+
+
+def write_rectangular(result: Result, path: Path) -> None:
+    """The MAP as a cube, bins first, with the QE and the coverage in extensions."""
+    patch, velocity = result.patch, result["velocity"]
+    wcs = Projection.from_cards(patch, result.attributes["wcs"]).wcs
+    my, mx = velocity.shape[1:]
+    stride = np.array([patch.nx / mx, patch.ny / my])
+    wcs.wcs.crpix = 1 + (wcs.wcs.crpix - 1) / stride
+    wcs.wcs.cdelt = wcs.wcs.cdelt * stride
+    header = wcs.to_header()
+    speeds = fits.Header([*header.cards, ("BUNIT", "km/s", "positive is receding")])
+    hdus = [
+        fits.PrimaryHDU(velocity, speeds),
+        fits.ImageHDU(result["velocity_qe"], speeds, name="QE"),
+        fits.ImageHDU(result["coverage"], header, name="COVERAGE"),
+    ]
+    _save(hdus, result, path)
+
+
+def write_healpix(result: Result, path: Path, nside: int) -> None:
+    """A partial-sky RING map with a column for each bin, sampled at the pixels' centres."""
+    patch, velocity = result.patch, result["velocity"]
+    projection = Projection.from_cards(patch, result.attributes["wcs"])
+    disc = hp.query_disc(nside, projection.centre.vectors()[:, 0], projection.radius_rad, inclusive=True)
+    lon, lat = hp.pix2ang(nside, disc, lonlat=True)
+    y, x = projection.pixels(Positions(lon, lat, projection.frame))
+    my, mx = velocity.shape[1:]
+    points = np.array([y * my / patch.ny, x * mx / patch.nx])
+    inside = ((points >= 0) & (points <= [[my - 1], [mx - 1]])).all(0)
+    inside &= map_coordinates(result["footprint"], points, order=0) > 0
+    columns = [fits.Column("PIXEL", "K", array=disc[inside])] + [
+        fits.Column(f"V{a:03d}", "E", "km/s", array=map_coordinates(v, points[:, inside], mode="nearest"))
+        for a, v in enumerate(velocity)
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="VELOCITY")
+    table.header.update(
+        PIXTYPE="HEALPIX",
+        ORDERING="RING",
+        NSIDE=nside,
+        INDXSCHM="EXPLICIT",
+        OBJECT="PARTIAL",
+        COORDSYS="G" if projection.frame == "galactic" else "C",
+    )
+    _save([fits.PrimaryHDU(), table], result, path)

@@ -1,0 +1,1 @@
+"""Survey files to a dataset on one flat patch."""

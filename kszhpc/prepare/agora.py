@@ -1,0 +1,137 @@
+"""A mock sky from Agora's shells, built as the paper builds it."""
+
+import logging
+import math
+from pathlib import Path
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from kszhpc.config.schema import Agora, SkyMap
+from kszhpc.data.agora import AgoraShell
+from kszhpc.data.skymap import Region, open_region, read_values
+from kszhpc.errors import InputError
+from kszhpc.prepare.target import Target
+from kszhpc.simulate.observe import observe_cmb
+from kszhpc.sky.modes import coarse_points
+from kszhpc.sky.patch import Array, Patch
+from kszhpc.sky.power import Bands, harmonics, log_interpolate
+from kszhpc.sky.windows import taper
+from kszhpc.theory.instrument import Instrument
+from kszhpc.theory.shells import Shells
+
+log = logging.getLogger(__name__)
+
+KEY = "prepare.agora"
+REFUSED_RMS_RATIO, REPORTED_RMS_RATIO = 1.9, 1.35
+
+
+class AgoraSky:
+    """Sums the kSZ on the shells' own pixels, before anything is resampled."""
+
+    def __init__(
+        self,
+        settings: Agora,
+        groups: list[list[AgoraShell]],
+        target: Target,
+        frame: str,
+        theory: Shells,
+        amplitude: Array,
+    ) -> None:
+        self.settings, self.groups, self.target, self.frame = settings, groups, target, frame
+        self.theory, self.amplitude = theory, amplitude
+        self._region = self._open(groups[0][0].density)
+        target.require_resolution(self._region, groups[0][0].density)
+        self._ksz: Array | None = None
+        y, x = (p / target.patch.pixel_rad for p in coarse_points(target.patch, target.band.l_split))
+        self._coarse = target.projection.at(y[:, None], x)
+
+    def _open(self, path: Path) -> Region:
+        # A simulation has no frame of its own, so it takes the patch's.
+        source = SkyMap.model_validate({"path": path, "frame": self.frame})
+        return open_region(source, KEY, self.target.projection)
+
+    def _read(self, path: Path) -> Array:
+        region = self._open(path)
+        if region.pixel_rad != self._region.pixel_rad:
+            raise InputError(f"{path}: its Nside differs from the first shell's.")
+        return np.nan_to_num(read_values(region))
+
+    def _distance_factors(self, index: int) -> dict[str, float]:
+        """d_A² under each convention, over the comoving distance² in Mpc/h."""
+        group, z = self.groups[index], float(self.theory.z[index])
+        h = (group[0].near_mpc_h + group[-1].far_mpc_h) / 2 / float(self.theory.chi_mpc[index])
+        comoving = {"mpc/h": 1.0, "mpc": h**-2}
+        return {f"comoving {unit}": f for unit, f in comoving.items()} | {
+            f"physical {unit}": f / (1 + z) ** 2 for unit, f in comoving.items()
+        }
+
+    def bin(self, index: int) -> tuple[Array, Array]:
+        """The matter overdensity on the patch, and the true velocity on the coarse grid."""
+        factor = self._distance_factors(index)[self.settings.distance]
+        counts = momentum = np.zeros(1, np.float32)
+        for shell in self.groups[index]:
+            particles = self._read(shell.density)
+            if particles.min() < 0 or particles.max() <= 0:
+                raise InputError(f"{shell.density}: this must hold particle counts, and does not.")
+            scale = factor * ((shell.near_mpc_h + shell.far_mpc_h) / 2) ** 2
+            moving = self._read(shell.velocity) * np.float32(scale)
+            counts = counts + particles
+            momentum = momentum + (moving * particles if self.settings.velocity == "mean" else moving)
+        mean = np.float32(counts.mean(dtype=float))
+        overdensity, flux = counts / mean - 1, momentum / mean  # δ and (1 + δ) v
+        ksz = np.float32(self.amplitude[index]) * flux
+        self._ksz = ksz if self._ksz is None else self._ksz + ksz
+
+        l_split = self.target.band.l_split
+        smooth_flux, smooth_density = (
+            self._region.interpolate(field, self._coarse, l_split, 1.05 * l_split) for field in (flux, overdensity)
+        )
+        velocity = smooth_flux / np.maximum(1 + smooth_density, 0.1)
+        self._check_rms(index, velocity, float(mean) / len(self.groups[index]))
+        return self.target.resample(self._region, overdensity), velocity
+
+    def _check_rms(self, index: int, velocity: Array, mean_count: float) -> None:
+        ell = np.arange(self.target.band.l_split + 1.0)
+        power = self.theory.velocity.diagonal(ell)[:, index]
+        ratio = float(np.sqrt(np.mean(velocity**2) / np.sum((2 * ell + 1) * power / (4 * np.pi))))
+        miss = abs(math.log(max(ratio, 1e-30)))
+        if miss < math.log(REPORTED_RMS_RATIO):
+            return
+        factors, given = self._distance_factors(index), self.settings
+        other = ("momentum", 1 / mean_count) if given.velocity == "mean" else ("mean", mean_count)
+        options = {
+            f'velocity = "{name}" with distance = "{distance}"': ratio * by * f / factors[given.distance]
+            for name, by in ((given.velocity, 1.0), other)
+            for distance, f in factors.items()
+        }
+        best = min(options, key=lambda option: abs(math.log(max(options[option], 1e-30))))
+        message = (
+            f"{self.groups[index][0].velocity}: the velocity's rms is {ratio:.3g} times linear "
+            f"theory's. In [{KEY}], {best} comes closest ({options[best]:.2g})."
+        )
+        if miss > math.log(REFUSED_RMS_RATIO):
+            raise InputError(message)
+        log.warning("%s", message)
+
+    def ksz(self) -> Array:
+        """This rank's bins' kSZ on the patch."""
+        assert self._ksz is not None
+        return self.target.resample(self._region, self._ksz)
+
+    def observe(self, ksz: Array, cmb_cl: Array, instrument: Instrument) -> tuple[dict[str, Array], Instrument]:
+        """Add a Gaussian CMB, the uncorrelated kSZ, the beam and the noise."""
+        patch, length = self.target.patch, self.target.length
+        bands = Bands.on(patch, np.geomspace(2 * max(patch.l_step), 0.8 * patch.nyquist, 30))
+        modes = harmonics(ksz, patch.area_sr, taper(np.ones(patch.shape, bool), 8.0, False))
+        ksz_cl = log_interpolate(bands.ell, bands.cross(modes, modes), length)
+        extra = instrument.extra_cl + self.settings.uncorrelated_ksz * ksz_cl
+        instrument = Instrument(instrument.noise_cl, instrument.beam, extra)
+        rim = math.ceil(90 / patch.pixel_arcmin)
+        box = Patch(*(next_fast_len(n + 2 * rim) for n in patch.shape), patch.pixel_arcmin)  # type: ignore[call-arg]
+        margins = [(rim, n - m - rim) for n, m in zip(box.shape, patch.shape, strict=True)]
+        padded = np.pad(ksz, margins, mode="reflect")
+        observed, primary, _ = observe_cmb(box, padded, cmb_cl, instrument, self.settings.seed, None)
+        cut = np.s_[rim : rim + patch.ny, rim : rim + patch.nx]
+        maps = {"cmb/temperature": observed[cut], "truth/cmb": primary[cut], "truth/ksz": ksz}
+        return {name: m.astype(np.float32) for name, m in maps.items()}, instrument

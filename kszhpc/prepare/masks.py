@@ -1,0 +1,61 @@
+"""Masks, completeness maps and other weights."""
+
+import numpy as np
+
+from kszhpc.config.schema import Prepare, SkyMap
+from kszhpc.data.skymap import Region, open_region, read_values
+from kszhpc.errors import InputError
+from kszhpc.prepare.target import Target
+from kszhpc.sky.patch import Array
+
+LEAST_COMPLETENESS = 0.1
+
+Weights = tuple[Region, Array]
+
+
+def read_weights(region: Region, source: SkyMap) -> Array:
+    """Zero or more, with 0 where the file has no value."""
+    weights = np.nan_to_num(read_values(region))
+    if weights.min() < -1e-4 * weights.max():
+        raise InputError(
+            f"{source.path}: it goes down to {weights.min():.3g}, so it is a sky map, not a mask "
+            "or a weight. Check the path and the field."
+        )
+    if weights.max() <= 0:
+        raise InputError(
+            f"{source.path}: it is 0 all over the patch. Check prepare.centre_deg and the frames."
+        )
+    return np.maximum(weights, 0)
+
+
+def read_completeness(source: SkyMap, key: str, target: Target) -> Weights:
+    region = open_region(source, key, target.projection)
+    weights = read_weights(region, source)
+    if weights.max() > 1.001:
+        raise InputError(
+            f"{source.path}: it reaches {weights.max():.3g}, but {key} is a completeness. Scale it to 0–1."
+        )
+    return region, weights
+
+
+class GalaxyMasks:
+    """The mask that all bins share, and each bin's own."""
+
+    def __init__(self, settings: Prepare, target: Target, bins: int) -> None:
+        self._settings, self._target = settings, target
+        self.per_bin = settings.galaxy_masks is not None
+        if settings.galaxy_masks is not None and len(settings.galaxy_masks) != bins:
+            raise InputError(f"prepare.galaxy_masks names {len(settings.galaxy_masks)} files for {bins} bins.")
+        given = settings.galaxy_mask
+        self.shared = given and read_completeness(given, "prepare.galaxy_mask", target)
+
+    def own(self, index: int) -> Weights | None:
+        if self._settings.galaxy_masks is None:
+            return None
+        like = self._settings.galaxy_mask or self._settings.galaxies
+        source = SkyMap(
+            path=self._settings.galaxy_masks[index],
+            frame=like.frame if like else None,
+            ordering=like.ordering if like else None,
+        )
+        return read_completeness(source, "prepare.galaxy_mask", self._target)

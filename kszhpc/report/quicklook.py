@@ -1,0 +1,39 @@
+"""The figure of a prepared dataset."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from kszhpc.report.drawing import COLOURS, panels, show_map
+from kszhpc.run.quicklook import Look
+from kszhpc.sky.patch import ARCMIN, Array
+
+
+def plot_power(axes: Any, power: dict[str, Array], title: str, noise: str) -> None:
+    """Measured band powers against the model's, as D_l."""
+    ell = power["ell"]
+    scale = ell * (ell + 1) / (2 * np.pi)
+    axes.semilogy(ell, scale * power["model_cl"], color="black", label="expected")
+    axes.semilogy(ell, scale * power["noise_cl"], ":", color="black", label=noise)
+    axes.semilogy(ell, scale * power["measured_cl"], "o", color=COLOURS["map"], label="measured")
+    axes.set(title=title, xlabel="multipole l", ylabel="l(l+1) C_l / 2π")
+    axes.legend(frameon=False)
+
+
+def quicklook(look: Look) -> Figure:
+    figure, axes = panels(2, 3, 4.2, 3.5)
+    header, edges = look.header, look.header.z_edges
+    label = f"galaxies, z = {edges[look.bin]:.2f} to {edges[look.bin + 1]:.2f}"
+    for row, values, title, unit in ((0, look.temperature, "CMB", "µK"), (1, look.galaxies, label, "δ")):
+        figure.colorbar(show_map(axes[row, 0], values, header.patch, title), label=unit)
+    plot_power(axes[0, 1], look.cmb_power, "CMB power (µK²)", "even part of the noise")
+    plot_power(axes[1, 1], look.galaxy_power, "galaxy power", "shot noise")
+    for name, power in (("CMB", look.cmb_power), ("galaxies", look.galaxy_power)):
+        axes[0, 2].plot(power["ell"], power["measured_cl"] / power["model_cl"], "o-", label=name)
+    axes[0, 2].axhline(1, color="black", linewidth=0.8)
+    axes[0, 2].set(title="measured / expected", xlabel="multipole l", ylim=(0, None))
+    axes[0, 2].legend(frameon=False)
+    axes[1, 2].stairs(header.number_density * ARCMIN**2, edges, color=COLOURS["map"])
+    axes[1, 2].set(title="galaxies per arcmin² in each bin", xlabel="z")
+    return figure
