@@ -1,12 +1,14 @@
 """What every command shares: arguments, logging, and how a failure ends all ranks."""
 
 import argparse
+import io
 import logging
 import os
 import sys
 import time
 import traceback
 from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import NoReturn
 
@@ -26,21 +28,41 @@ Command = Callable[[World, argparse.Namespace], None]
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, prog: str, description: str, config: bool = True) -> None:
-        epilog = "Exit status: 0 done, 2 bad input, 75 stopped early and resumable, 1 anything else."
+        epilog = (
+            "Exit status: 0 done, 2 bad input, 75 stopped early and resumable, 1 anything else."
+        )
         super().__init__(prog, description=description, epilog=epilog)
         self.add_argument("--version", action="version", version=f"{prog} {__version__}")
         if config:
-            self.add_argument("config", type=Path, help="a TOML file; see docs/config.md")
-            self.add_argument(
-                "--set",
-                action="append",
-                default=[],
-                metavar="SECTION.KEY=VALUE",
-                help="override a key of the config; may be repeated",
-            )
+            self.add_config()
+
+    @classmethod
+    def subcommand(cls, prog: str, description: str, **_: object) -> "Parser":
+        return cls(prog, description, config=False)
+
+    def add_config(self) -> None:
+        self.add_argument("config", type=Path, help="a TOML file; see docs/config.md")
+        self.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="SECTION.KEY=VALUE",
+            help="override a key of the config; may be repeated",
+        )
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def positive(kind: Callable[[str], float]) -> Callable[[str], float]:
+    """An argument's type."""
+
+    def number(text: str) -> float:
+        if not 0 < kind(text) < float("inf"):
+            raise argparse.ArgumentTypeError(f"{text} must be above 0")
+        return kind(text)
+
+    return number
 
 
 class _Format(logging.Formatter):
@@ -110,9 +132,9 @@ def execute(parser: Parser, command: Command, argv: Sequence[str] | None) -> int
         return error.exit_status
     _start_logging(world)
     try:
-        if not world.is_root:
-            parser._print_message = lambda *_, **__: None  # type: ignore[method-assign]
-        command(world, parser.parse_args(argv))
+        with redirect_stdout(sys.stdout if world.is_root else io.StringIO()):  # --help, once
+            arguments = parser.parse_args(argv)
+        command(world, arguments)
     except KszError as error:
         label = "" if isinstance(error, Stopped) else "error: "
         return _fail(world, f"{parser.prog}: {label}{error}", error.exit_status, PATIENCE_SECONDS)

@@ -31,7 +31,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def command(world: World, arguments: argparse.Namespace) -> None:
         if arguments.ranks is not None and not arguments.dry_run:
-            parser.error("--ranks goes with --dry-run; a real run takes its ranks from the launcher")
+            parser.error(
+                "--ranks goes with --dry-run; a real run takes its ranks from the launcher"
+            )
         extra = ["output.overwrite=true"] * arguments.overwrite
         if arguments.device_gb is not None:
             extra.append(f"cluster.memory_gb={arguments.device_gb}")

@@ -109,7 +109,9 @@ def _check_room(path: Path, size: int) -> None:
     if shutil.disk_usage(path.parent).free < size:
         raise OSError(errno.ENOSPC, f"{os.strerror(errno.ENOSPC)} for {size / 1e6:.1f} MB")
     limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
-    if limit != resource.RLIM_INFINITY and limit < size + (path.stat().st_size if path.exists() else 0):
+    if limit != resource.RLIM_INFINITY and limit < size + (
+        path.stat().st_size if path.exists() else 0
+    ):
         raise OSError(errno.EFBIG, f"{os.strerror(errno.EFBIG)} for `ulimit -f`")
 
 

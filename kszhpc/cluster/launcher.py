@@ -31,7 +31,9 @@ def detect(environment: Environment) -> Launch | None:
     if tasks := _number(environment, "OMPI_COMM_WORLD_SIZE"):
         rank = _number(environment, "OMPI_COMM_WORLD_RANK") or 0
         return Launch("mpiexec", tasks, rank, _number(environment, "OMPI_COMM_WORLD_LOCAL_RANK"))
-    local = _number(environment, "MPI_LOCALRANKID", "MV2_COMM_WORLD_LOCAL_RANK", "PALS_LOCAL_RANKID")
+    local = _number(
+        environment, "MPI_LOCALRANKID", "MV2_COMM_WORLD_LOCAL_RANK", "PALS_LOCAL_RANKID"
+    )
     step = _number(environment, "SLURM_STEP_ID", "SLURM_STEPID")
     task = _number(environment, "SLURM_PROCID") or 0
     in_step = step < _FIRST_RESERVED_STEP if step is not None else "SLURM_JOB_ID" not in environment

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-MPI_ADVICE = "Install the MPI packages with `pip install '.[mpi]'` in the checkout, or run bin/setup."
+MPI_ADVICE = (
+    "Install the MPI packages with `pip install '.[mpi]'` in the checkout, or run bin/setup."
+)
 
 
 def slab(bins: int, size: int, rank: int) -> range:
@@ -55,7 +57,7 @@ class World:
             ) from None
         size = MPI.COMM_WORLD.Get_size()
         if launch.tasks not in (None, size):
-            raise InputError(launcher.mismatch_advice(launch, size, library_name()))
+            raise InputError(launcher.mismatch_advice(launch, size, str(installed_library())))
         return cls(MPI.COMM_WORLD if size > 1 else None)
 
     @property
@@ -146,10 +148,12 @@ class World:
             self.comm.Abort(status)
 
 
-def library_name() -> str:
-    """The MPI library that mpi4py loads."""
-    from mpi4py import MPI
-
+def installed_library() -> str | None:
+    """The MPI library that mpi4py loads, if there is one."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
     name, numbers = MPI.get_vendor()
     return f"{name} {'.'.join(map(str, numbers))}"
 

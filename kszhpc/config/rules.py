@@ -31,7 +31,9 @@ def _model(config: Config) -> Iterator[str]:
             )
         if model.electrons == "known":
             yield 'model.electrons = "known" leaves only v unknown: set model.posterior = "velocity".'
-    paper = model.posterior == "joint" and model.prior == "diagonal" and not model.marginal_correction
+    paper = (
+        model.posterior == "joint" and model.prior == "diagonal" and not model.marginal_correction
+    )
     if solver.coordinates == "pixel" and not paper:
         yield (
             'solver.coordinates = "pixel" is the paper\'s recipe. It needs model.posterior = '
@@ -57,7 +59,9 @@ def _survey(survey: Survey) -> Iterator[str]:
         yield f"survey.z_min = {survey.z_min} must be below survey.z_max = {survey.z_max}."
     if edges is not None:
         rising = all(a < b for a, b in pairwise(edges))
-        if not (2 <= len(edges) <= MAX_BINS + 1 and rising and 0 <= edges[0] < edges[-1] <= MAX_REDSHIFT):
+        if not (
+            2 <= len(edges) <= MAX_BINS + 1 and rising and 0 <= edges[0] < edges[-1] <= MAX_REDSHIFT
+        ):
             yield f"survey.z_edges must be 2 to {MAX_BINS + 1} rising redshifts from 0 to {MAX_REDSHIFT:g}."
         if "bins" in survey.model_fields_set and survey.bins != len(edges) - 1:
             yield f"survey.bins = {survey.bins}, but survey.z_edges has {len(edges)} edges. Keep one."

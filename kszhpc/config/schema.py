@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
 
-
 MAX_SIDE = 16384
 MAX_BINS = 1024
 MAX_REDSHIFT = 10.0
@@ -114,7 +113,7 @@ class Solver(Section):
     )
     max_steps: int | None = key(None, "60, or 200 with a mask or an edge", ge=1, lt=2**31)
     tolerance: float = key(1e-3, "the relative gradient to stop at; 0 runs every step", ge=0, lt=1)
-    filter_tolerance: Positive = key(1e-2, "the same for filtering masked maps beforehand", lt=1)
+    filter_tolerance: Positive = key(3e-3, "the same for filtering masked maps beforehand", lt=1)
     coordinates: Annotated[Literal["whitened", "pixel"], AnyCase] = key(
         "whitened", "Adam's variables; `pixel` is the paper's recipe"
     )
@@ -157,7 +156,9 @@ class Output(Section):
     densities: bool = key(False, "store each bin's electron overdensity at full size")
     figure: bool = key(True, "draw velocity.png")
     fits: bool = key(False, "export velocity.fits, if the dataset has a place on the sky")
-    healpix_nside: int | None = key(None, "export velocity_healpix.fits at this Nside", ge=1, le=2048)
+    healpix_nside: int | None = key(
+        None, "export velocity_healpix.fits at this Nside", ge=1, le=2048
+    )
 
 
 class Cluster(Section):
@@ -187,7 +188,9 @@ class Experiment(Section):
     )
     beam_arcmin: float | None = key(None, "FWHM of a Gaussian beam; 0 for none", ge=0, le=600)
     beam_table: File | None = key(None, "columns l and B_l; it is normalised to 1 at its first row")
-    extra_table: File | None = key(None, "columns l and sky power in µK² that galaxies do not trace")
+    extra_table: File | None = key(
+        None, "columns l and sky power in µK² that galaxies do not trace"
+    )
     extra_form: Annotated[Literal["cl", "dl"], AnyCase] = key("cl", "as `noise_form`")
 
 

@@ -27,7 +27,9 @@ def find_shells(settings: Agora) -> list[list[AgoraShell]]:
             f"prepare.agora: shells {settings.first_shell} to {settings.last_shell} cannot be "
             f"merged in groups of {settings.merge}. Mend first_shell, last_shell or merge."
         )
-    names = filter(None, (_NAME.fullmatch(path.name) for path in sorted(settings.directory.glob("mdpl2_*"))))
+    names = filter(
+        None, (_NAME.fullmatch(path.name) for path in sorted(settings.directory.glob("mdpl2_*")))
+    )
     found = {(name[1], int(name[2])): name for name in names}
     shells = []
     for number in numbers:
@@ -42,5 +44,9 @@ def find_shells(settings: Agora) -> list[list[AgoraShell]]:
         shells.append(AgoraShell(next(paths), next(paths), float(density[3]), float(density[4])))
     for inner, outer in pairwise(shells):
         if inner.far_mpc_h != outer.near_mpc_h:
-            raise InputError(f"{outer.density}: by its name it does not start where {inner.density.name} ends.")
-    return [shells[first : first + settings.merge] for first in range(0, len(shells), settings.merge)]
+            raise InputError(
+                f"{outer.density}: by its name it does not start where {inner.density.name} ends."
+            )
+    return [
+        shells[first : first + settings.merge] for first in range(0, len(shells), settings.merge)
+    ]

@@ -51,7 +51,9 @@ class FitsCatalogue:
             placed = any(name.lower() in USUAL_NAMES["ra"] for name in self.names)
             if not self.names or (is_healpix(hdu) and not placed):
                 kind = "a HEALPix map" if self.names else "an image"
-                raise InputError(f"{path}: this is {kind}, not a catalogue. Maps go in [prepare.galaxies].")
+                raise InputError(
+                    f"{path}: this is {kind}, not a catalogue. Maps go in [prepare.galaxies]."
+                )
 
     def chunks(self, names: list[str]) -> Iterator[list[Array]]:
         with open_fits(self.path, "a catalogue") as hdus:
@@ -68,8 +70,14 @@ class Hdf5Catalogue:
                 raise InputError(f"{path}: this is a {attribute(file, 'format')}, not a catalogue.")
             entries = {"/": file}
             file.visititems(lambda name, entry: entries.update({name: entry}))
-            tables = {name: found for name, e in entries.items() if len(found := _columns(e)) > (group is None)}
-            self._name = str(group).strip("/") or "/" if group is not None else next(iter(tables), "")
+            tables = {
+                name: found
+                for name, e in entries.items()
+                if len(found := _columns(e)) > (group is None)
+            }
+            self._name = (
+                str(group).strip("/") or "/" if group is not None else next(iter(tables), "")
+            )
             if self._name not in tables or (group is None and len(tables) > 1):
                 raise InputError(f"{path}: set prepare.catalogue.table to one of {list(tables)}.")
             self.names, entry = tables[self._name], file[self._name]
@@ -82,7 +90,9 @@ class Hdf5Catalogue:
     def chunks(self, names: list[str]) -> Iterator[list[Array]]:
         with reading(self.path), open_file(self.path) as file:
             entry = file[self._name]
-            columns = [entry[n] if isinstance(entry, h5py.Group) else entry.fields(n) for n in names]
+            columns = [
+                entry[n] if isinstance(entry, h5py.Group) else entry.fields(n) for n in names
+            ]
             for first in range(0, max(map(len, columns)), CHUNK_ROWS):
                 yield [column[first : first + CHUNK_ROWS] for column in columns]
 
@@ -108,7 +118,9 @@ class NpzCatalogue:
                     self._members |= dict.fromkeys(fields, member)
         self.names = list(self._members)
         if not self.names:
-            raise InputError(f"{path}: this zip archive holds no NumPy arrays. Save a spreadsheet as CSV.")
+            raise InputError(
+                f"{path}: this zip archive holds no NumPy arrays. Save a spreadsheet as CSV."
+            )
 
     @contextmanager
     def _archive(self) -> Iterator[zipfile.ZipFile]:
@@ -116,7 +128,9 @@ class NpzCatalogue:
             with zipfile.ZipFile(self.path) as archive:
                 yield archive
         except (zipfile.BadZipFile, zlib.error, ValueError, EOFError) as error:
-            raise InputError(f"{self.path}: the archive is damaged ({error}). Copy it again.") from None
+            raise InputError(
+                f"{self.path}: the archive is damaged ({error}). Copy it again."
+            ) from None
 
     def chunks(self, names: list[str]) -> Iterator[list[Array]]:
         with self._archive() as archive, ExitStack() as stack:
@@ -124,20 +138,30 @@ class NpzCatalogue:
             headers = [_npy_header(stream) for stream in streams]
             for name, (shape, dtype) in zip(names, headers, strict=True):
                 if dtype.hasobject or len(shape) != 1:
-                    what = "pickled objects, which are never loaded" if dtype.hasobject else f"shape {shape}"
-                    raise InputError(f"{self.path}: {name} has {what}. Save one number for each row.")
+                    what = (
+                        "pickled objects, which are never loaded"
+                        if dtype.hasobject
+                        else f"shape {shape}"
+                    )
+                    raise InputError(
+                        f"{self.path}: {name} has {what}. Save one number for each row."
+                    )
             for _ in range(0, max(shape[0] for shape, _ in headers), CHUNK_ROWS):
                 blocks = (
                     np.frombuffer(stream.read(CHUNK_ROWS * dtype.itemsize), dtype)
                     for stream, (_, dtype) in zip(streams, headers, strict=True)
                 )
-                yield [b[name] if b.dtype.names else b for name, b in zip(names, blocks, strict=True)]
+                yield [
+                    b[name] if b.dtype.names else b for name, b in zip(names, blocks, strict=True)
+                ]
 
 
 def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     formats = np.lib.format
     old = formats.read_magic(stream) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(stream)
+    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
+        stream
+    )
     return shape, dtype
 
 
@@ -163,7 +187,9 @@ def find_column(table: Table, key: str, wanted: str | None) -> str:
         return wanted
     if len(found) == 1:
         return found[0]
-    close = found or difflib.get_close_matches(wanted or key, table.names, 4, 0.5) or table.names[:12]
+    close = (
+        found or difflib.get_close_matches(wanted or key, table.names, 4, 0.5) or table.names[:12]
+    )
     problem = "several columns could be" if found else "no column is"
     raise InputError(
         f"{table.path}: {problem} {wanted or key}. Set prepare.catalogue.{key} to one of its "
@@ -176,7 +202,9 @@ def numbers(table: Table, names: list[str]) -> Iterator[list[Array]]:
     for chunk in table.chunks(names):
         for name, column in zip(names, chunk, strict=True):
             if column.ndim != 1 or column.dtype.kind not in "fiub":
-                raise InputError(f"{table.path}: column {name} does not hold one number for each row.")
+                raise InputError(
+                    f"{table.path}: column {name} does not hold one number for each row."
+                )
             if len(column) != len(chunk[0]):
                 raise InputError(f"{table.path}: columns {names[0]} and {name} differ in length.")
         yield [column.astype(float) for column in chunk]

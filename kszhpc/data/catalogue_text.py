@@ -33,7 +33,9 @@ class TextCatalogue:
         self.path, self.units = path, {}
         above: list[str] = []
         with open_text(path, ROLE) as stream:
-            for line in itertools.islice(iter(lambda: stream.readline(MAX_LINE), ""), MAX_HEADER_LINES):
+            for line in itertools.islice(
+                iter(lambda: stream.readline(MAX_LINE), ""), MAX_HEADER_LINES
+            ):
                 if len(line) >= MAX_LINE:
                     raise InputError(f"{path}: a line is over {MAX_LINE} characters, the limit.")
                 if self._is_first_row(line, above):
@@ -63,10 +65,14 @@ class TextCatalogue:
         from astropy.table.meta import YamlParseError, get_header_from_yaml
 
         try:
-            meta = get_header_from_yaml([line[2:].rstrip() for line in header[1:] if line[:1] == "#"])
+            meta = get_header_from_yaml(
+                [line[2:].rstrip() for line in header[1:] if line[:1] == "#"]
+            )
             self.units = {c["name"]: str(c["unit"]) for c in meta["datatype"] if "unit" in c}
         except (YamlParseError, KeyError, TypeError):
-            raise InputError(f"{self.path}: its ECSV header is not valid. Write it again.") from None
+            raise InputError(
+                f"{self.path}: its ECSV header is not valid. Write it again."
+            ) from None
 
     def chunks(self, names: list[str]) -> Iterator[list[Array]]:
         wanted, first = [self.names.index(name) for name in names], self._skipped + 1
@@ -107,7 +113,9 @@ class TextCatalogue:
     def _number(self, cell: str, line: int, column: int) -> float:
         value = np.nan if cell.lower() in MISSING else FLAGS.get(cell.lower(), parse_number(cell))
         if value is None:
-            mend = "Use decimal points, not commas." if "," in cell else "Mend it, or leave it empty."
+            mend = (
+                "Use decimal points, not commas." if "," in cell else "Mend it, or leave it empty."
+            )
             raise InputError(
                 f"{self.path}, line {line}: {self.names[column]} is `{cell[:40]}`, which is not a "
                 f"number. {mend}"

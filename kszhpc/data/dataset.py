@@ -126,7 +126,8 @@ class Dataset:
             raise self.error(f"{name} holds {entry.dtype}; store it as real numbers.")
         shape: tuple[int, ...] = entry.shape or ()
         if allowed and not any(
-            len(shape) == len(wanted) and all(w in (None, n) for n, w in zip(shape, wanted, strict=True))
+            len(shape) == len(wanted)
+            and all(w in (None, n) for n, w in zip(shape, wanted, strict=True))
             for wanted in allowed
         ):
             wanted = " or ".join(str(w).replace("None", "any") for w in allowed)

@@ -18,7 +18,9 @@ def _save(hdus: list[fits.hdu.base._BaseHDU], result: Result, path: Path) -> Non
     bins = [fits.Column(name, "D", array=values) for name, values in columns.items()]
     temporary = path.with_name(f".{path.name}{PARTIAL}")
     with writing(path):
-        fits.HDUList([*hdus, fits.BinTableHDU.from_columns(bins, name="BINS")]).writeto(temporary, overwrite=True)
+        fits.HDUList([*hdus, fits.BinTableHDU.from_columns(bins, name="BINS")]).writeto(
+            temporary, overwrite=True
+        )
         temporary.replace(path)
 
 
@@ -44,7 +46,9 @@ def write_healpix(result: Result, path: Path, nside: int) -> None:
     """A partial-sky RING map with a column for each bin, sampled at the pixels' centres."""
     patch, velocity = result.patch, result["velocity"]
     projection = Projection.from_cards(patch, result.attributes["wcs"])
-    disc = hp.query_disc(nside, projection.centre.vectors()[:, 0], projection.radius_rad, inclusive=True)
+    disc = hp.query_disc(
+        nside, projection.centre.vectors()[:, 0], projection.radius_rad, inclusive=True
+    )
     lon, lat = hp.pix2ang(nside, disc, lonlat=True)
     y, x = projection.pixels(Positions(lon, lat, projection.frame))
     my, mx = velocity.shape[1:]
@@ -52,7 +56,9 @@ def write_healpix(result: Result, path: Path, nside: int) -> None:
     inside = ((points >= 0) & (points <= [[my - 1], [mx - 1]])).all(0)
     inside &= map_coordinates(result["footprint"], points, order=0) > 0
     columns = [fits.Column("PIXEL", "K", array=disc[inside])] + [
-        fits.Column(f"V{a:03d}", "E", "km/s", array=map_coordinates(v, points[:, inside], mode="nearest"))
+        fits.Column(
+            f"V{a:03d}", "E", "km/s", array=map_coordinates(v, points[:, inside], mode="nearest")
+        )
         for a, v in enumerate(velocity)
     ]
     table = fits.BinTableHDU.from_columns(columns, name="VELOCITY")

@@ -42,7 +42,9 @@ class HealpixRegion:
         stored = header["NAXIS2"] * math.prod(hdu.columns.dtype[self._columns[0]].shape)
         self.nside = int(header.get("NSIDE", 0) or round(math.sqrt(stored / 12)))
         if not 1 <= self.nside <= MAX_NSIDE:
-            raise InputError(f"{path}: Nside is {self.nside}; the limit is {MAX_NSIDE}. Downgrade it.")
+            raise InputError(
+                f"{path}: Nside is {self.nside}; the limit is {MAX_NSIDE}. Downgrade it."
+            )
         if self._index is None and stored != 12 * self.nside**2:
             raise InputError(
                 f"{path}: it has {stored} pixels, where Nside {self.nside} has "
@@ -75,7 +77,9 @@ class HealpixRegion:
 
     def _locate(self, pixels: Array) -> Array:
         places = np.searchsorted(self._pixels, pixels.astype(np.int32))
-        return np.where(self._pixels[np.minimum(places, len(self._pixels) - 1)] == pixels, places, -1)
+        return np.where(
+            self._pixels[np.minimum(places, len(self._pixels) - 1)] == pixels, places, -1
+        )
 
     def default_plane(self) -> int:
         field, upper = self._source.field, [name.upper() for name in self._columns]
@@ -149,11 +153,16 @@ class HealpixRegion:
             parts.append(smooth_step((self._radius - angle) / self._margin).astype(np.float32))
         return np.concatenate(parts)
 
-    def interpolate(self, values: Array, positions: Positions, l_pass: float, l_stop: float) -> Array:
+    def interpolate(
+        self, values: Array, positions: Positions, l_pass: float, l_stop: float
+    ) -> Array:
         """Through spherical harmonics, transforming only the rings that cross the disc."""
         l_max = int(min(l_stop, self.l_limit))
         rings = ducc0.healpix.Healpix_Base(self.nside, "RING").sht_info()
-        first, last = np.searchsorted(rings["ringstart"], self._pixels[[0, -1]].astype(np.uint64), "right") - 1
+        first, last = (
+            np.searchsorted(rings["ringstart"], self._pixels[[0, -1]].astype(np.uint64), "right")
+            - 1
+        )
         rings = {name: np.array(array[first : last + 1]) for name, array in rings.items()}
         offset = int(rings["ringstart"][0])
         rings["ringstart"] -= np.uint64(offset)

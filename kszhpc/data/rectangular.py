@@ -29,7 +29,9 @@ class RectangularRegion:
         try:
             self._wcs = celestial_wcs(hdu.header)
         except (ValueError, KeyError) as error:
-            raise InputError(f"{path}: its WCS cannot be read ({error}). Mend the header.") from None
+            raise InputError(
+                f"{path}: its WCS cannot be read ({error}). Mend the header."
+            ) from None
         kind = self._wcs.wcs.ctype[0] if self._wcs.naxis == 2 else ""
         stated = {"RA--": "equatorial", "GLON": "galactic"}.get(kind[:4])
         if stated is None or hdu.header.get("CTYPE1") != kind:
@@ -170,7 +172,9 @@ class RectangularRegion:
         y, x = self._pixel_coordinates(positions, self._middle_x)
         return self._place(np.rint(y) - self._rows[0], np.rint(x) - self._columns[0])
 
-    def interpolate(self, values: Array, positions: Positions, l_pass: float, l_stop: float) -> Array:
+    def interpolate(
+        self, values: Array, positions: Positions, l_pass: float, l_stop: float
+    ) -> Array:
         """By a non-uniform FFT, which keeps every mode that the pixels hold."""
         image = values.reshape(self.shape).astype(np.float32)
         for axis, margin in enumerate((self._margin_y, self._margin_x)):
@@ -189,7 +193,9 @@ class RectangularRegion:
         modes = scipy.fft.fft(modes, axis=0, norm="forward")[keep_y]
         ell = np.hypot(turns_y[keep_y, None] / self._largest[0], turns_x[keep_x] / self._largest[1])
         y, x = self._pixel_coordinates(positions, self._middle_x)
-        places = np.stack([(y - self._rows[0]) / self.shape[0], (x - self._columns[0]) / self.shape[1]], -1)
+        places = np.stack(
+            [(y - self._rows[0]) / self.shape[0], (x - self._columns[0]) / self.shape[1]], -1
+        )
         sampled = ducc0.nufft.u2nu(
             grid=modes * low_pass(ell, l_pass, l_stop),
             coord=2 * np.pi * (np.nan_to_num(places).reshape(-1, 2) % 1),

@@ -58,5 +58,7 @@ def open_result(path: str | Path) -> Result:
             )
     names: list[str] = []
     with open_stored(path, "result") as file, reading(path):
-        file.visititems(lambda n, entry: names.append(n) if isinstance(entry, h5py.Dataset) else None)
+        file.visititems(
+            lambda n, entry: names.append(n) if isinstance(entry, h5py.Dataset) else None
+        )
         return Result(path, {name: attribute(file, name) for name in file.attrs}, frozenset(names))

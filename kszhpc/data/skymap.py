@@ -40,7 +40,9 @@ class Region(Protocol):
 
     def nearest(self, positions: Positions) -> Array: ...
 
-    def interpolate(self, values: Array, positions: Positions, l_pass: float, l_stop: float) -> Array:
+    def interpolate(
+        self, values: Array, positions: Positions, l_pass: float, l_stop: float
+    ) -> Array:
         """Band-limited interpolation: unchanged up to l_pass, and nothing from l_stop."""
 
 
@@ -70,7 +72,9 @@ def read_values(region: Region, plane: int | None = None) -> Array:
 
 def sample(region: Region, values: Array, positions: Positions) -> Array:
     """The value of the pixel that each position falls in, or 0 where there is none."""
-    return np.asarray(np.append(np.nan_to_num(values), values.dtype.type(0))[region.nearest(positions)])
+    return np.asarray(
+        np.append(np.nan_to_num(values), values.dtype.type(0))[region.nearest(positions)]
+    )
 
 
 def temperature_unit(text: str | None) -> str | None:

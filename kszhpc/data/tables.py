@@ -29,7 +29,9 @@ def _cells(line: str) -> list[str]:
     line = line.partition("#")[0].strip()
     for separator in ";|\t":
         if separator in line:
-            cells = line.split() if separator == "\t" and "\t\t" not in line else line.split(separator)
+            cells = (
+                line.split() if separator == "\t" and "\t\t" not in line else line.split(separator)
+            )
             break
     else:
         spaced = re.search(r"[^,\s]\s+[^,\s]", line)
@@ -72,7 +74,9 @@ def read_table(path: Path, role: str) -> Array:
         raise InputError(f"{path}: {role} needs at least two columns and two rows of numbers.")
     table = np.array(rows)
     if not np.isfinite(table[:, 0]).all() or table[0, 0] < 0 or (np.diff(table[:, 0]) <= 0).any():
-        raise InputError(f"{path}: the first column of {role} must rise from row to row, from 0 up.")
+        raise InputError(
+            f"{path}: the first column of {role} must rise from row to row, from 0 up."
+        )
     if table.shape[1] > 2 and (table[:, 0] == np.arange(len(table)) + table[0, 0]).all():
         if (np.diff(table[:, 1]) >= 1).all() and (table[:, 1] == np.rint(table[:, 1])).all():
             raise InputError(f"{path}: the first column looks like row numbers. Delete it.")
@@ -128,7 +132,9 @@ def read_beam(path: Path, l_range: tuple[int, int]) -> Array:
     """B_l from the second column, normalised to 1 at the first row."""
     beam = read_spectrum(path, "the beam table", 1, "cl", l_range, positive=True)
     if beam.max() > 1.2 * beam[0]:
-        raise InputError(f"{path}: this rises with l, so it is no beam. Check experiment.beam_table.")
+        raise InputError(
+            f"{path}: this rises with l, so it is no beam. Check experiment.beam_table."
+        )
     if abs(beam[0] - 1) > 1e-3:
         log.info("%s: dividing the beam by its first value, %g", path, beam[0])
     return np.asarray(beam / beam[0])

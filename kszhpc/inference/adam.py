@@ -9,6 +9,8 @@ import optax
 
 from kszhpc.inference.solver import Differentiable, State, Tree, ratio
 
+PATIENCE = 6
+
 
 @dataclass(frozen=True)
 class Adam:
@@ -16,7 +18,8 @@ class Adam:
 
     The schedule never depends on the number of steps allowed, so a longer run repeats a shorter
     one. `convergence` is the gradient's norm before the step, relative to the posterior's scale.
-    With `back_off`, the rates are halved whenever that norm doubles from its best.
+    With `back_off`, the rates are halved whenever that norm doubles from its best, or stays
+    above it for PATIENCE steps.
     """
 
     rates: tuple[tuple[str, float], ...]  # by field name
@@ -43,6 +46,7 @@ class Adam:
             "scale": scale,
             "throttle": jnp.float32(1),
             "best": jnp.float32(jnp.inf),
+            "waited": jnp.int32(0),
             "step": jnp.int32(0),
             "value": jnp.float32(0),
             "convergence": jnp.float32(1),
@@ -63,13 +67,15 @@ class Adam:
         )
         convergence = jnp.sqrt(ratio(sweep.size, state["scale"]))
         # Round-off makes a converged gradient jitter, which is no reason to slow down.
-        growing = self.back_off & (convergence > 2 * state["best"] + 1e-5)
+        waited = jnp.where(convergence < state["best"] + 1e-5, 0, state["waited"] + 1)
+        growing = self.back_off & ((waited >= PATIENCE) | (convergence > 2 * state["best"] + 1e-5))
         return {
             "position": {**shared, "slab": sweep.slab},
             "moments": {"shared": moments, "slab": sweep.carried},
             "scale": state["scale"],
             "throttle": jnp.where(growing, state["throttle"] / 2, state["throttle"]),
             "best": jnp.where(growing, convergence, jnp.minimum(state["best"], convergence)),
+            "waited": jnp.where(growing, 0, waited),
             "step": state["step"] + 1,
             "value": sweep.value,
             "convergence": convergence,

@@ -12,15 +12,23 @@ from kszhpc.inference.solver import Quadratic, State, Tree, axpy, dot, ratio
 
 @dataclass(frozen=True)
 class ConjugateGradients:
-    """Minimises x·Hx - 2 b·x from x = 0. `convergence` is the residual relative to b."""
+    """Minimises x·Hx - 2 b·x from x = 0. `convergence` is |Hx - b| / |b| at the position.
+
+    The position is the running mean of the iterates that has the least residual (minimal
+    residual smoothing; Zhou & Walker 1994). The iterates' own residual jumps about while the
+    slow modes under a mask settle.
+    """
 
     def start(self, posterior: Quadratic) -> State:
         value, pull = posterior.at_zero()
+        zero = jax.tree.map(jnp.zeros_like, pull)
         return {
-            "position": jax.tree.map(jnp.zeros_like, pull),
+            "position": zero,
+            "remainder": pull,
+            "iterate": zero,
             "residual": pull,
             "direction": pull,
-            "scale": posterior.size(pull),
+            "scale": posterior.inner(pull, pull),
             "step": jnp.int32(0),
             "value": value,
             "convergence": jnp.float32(1),
@@ -31,15 +39,25 @@ class ConjugateGradients:
         curved = posterior.hessian_product(direction)
         before = dot(residual, residual)
         length = ratio(before, dot(direction, curved))
-        residual = axpy(-length, curved, residual)
+        iterate, residual = (
+            axpy(length, direction, state["iterate"]),
+            axpy(-length, curved, residual),
+        )
+
+        position, remainder = state["position"], state["remainder"]
+        change = axpy(-1.0, remainder, residual)
+        share = -ratio(posterior.inner(remainder, change), posterior.inner(change, change))
+        remainder = axpy(share, change, remainder)
         return {
-            "position": axpy(length, direction, state["position"]),
+            "position": axpy(share, axpy(-1.0, position, iterate), position),
+            "remainder": remainder,
+            "iterate": iterate,
             "residual": residual,
             "direction": axpy(ratio(dot(residual, residual), before), direction, residual),
             "scale": state["scale"],
             "step": state["step"] + 1,
             "value": state["value"] - length * before,
-            "convergence": jnp.sqrt(ratio(posterior.size(residual), state["scale"])),
+            "convergence": jnp.sqrt(ratio(posterior.inner(remainder, remainder), state["scale"])),
         }
 
 

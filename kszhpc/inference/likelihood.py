@@ -64,7 +64,12 @@ class Likelihood:
 
     @classmethod
     def build(
-        cls, geometry: Geometry, map_cl: Array, beam: Array, taper: Array | None, excess: Array | None
+        cls,
+        geometry: Geometry,
+        map_cl: Array,
+        beam: Array,
+        taper: Array | None,
+        excess: Array | None,
     ) -> "Likelihood":
         """`excess` is n(x) in µK² on the grid, where the noise is uneven or masked."""
         band, ell = geometry.band, np.arange(len(map_cl))

@@ -45,7 +45,9 @@ class Noise:
     taper: Array | None
 
     @classmethod
-    def of(cls, maps: Maps, noise_cl: Array, geometry: Geometry, taper_arcmin: float | None) -> "Noise":
+    def of(
+        cls, maps: Maps, noise_cl: Array, geometry: Geometry, taper_arcmin: float | None
+    ) -> "Noise":
         """An ivar map gives the white noise of each pixel. Whatever `noise_cl` has beyond the
         mean of that, such as atmosphere and foregrounds, is taken to be the same everywhere.
         """

@@ -64,7 +64,9 @@ class PixelPosterior:
         return cls(
             temperature=jnp.asarray(geometry.pad(problem.maps.temperature) * taper, jnp.float32),
             galaxies=stack_bins(problem.galaxies(), shape),
-            first_velocity=stack_bins(map(jax.jit(synthesis.to_map), first_velocity.astype(np.float32)), shape),
+            first_velocity=stack_bins(
+                map(jax.jit(synthesis.to_map), first_velocity.astype(np.float32)), shape
+            ),
             noise_root=on_grid(root(noise_cl)),
             cmb_root=on_grid(root(spectra.sky_cl)),
             beam=on_grid(spectra.beam),
@@ -93,7 +95,9 @@ class PixelPosterior:
     def _cmb_terms(self, ksz: jax.Array, cmb: jax.Array) -> jax.Array:
         nx, primary = cmb.shape[1], to_modes(cmb)
         residual = to_modes(self.temperature) - self.beam * (primary + to_modes(ksz * self.taper))
-        return squared_norm(self.noise_root * residual, nx) + squared_norm(self.cmb_root * primary, nx)
+        return squared_norm(self.noise_root * residual, nx) + squared_norm(
+            self.cmb_root * primary, nx
+        )
 
     def ksz(self, position: Tree) -> jax.Array:
         return self.world.device_sum(self._slab_terms(position["slab"])[0])
@@ -120,4 +124,6 @@ class PixelPosterior:
         (gradient,) = pull_back((by_ksz / 2, jnp.float32(0.5)))
         slab, carried = jax.vmap(visit)(position["slab"], gradient, carried)
         value, size = self.world.device_sum(jnp.stack([own, dot(gradient, gradient)]))
-        return Sweep(shared + value, {"cmb": by_cmb / 2}, size + dot(by_cmb, by_cmb) / 4, slab, carried)
+        return Sweep(
+            shared + value, {"cmb": by_cmb / 2}, size + dot(by_cmb, by_cmb) / 4, slab, carried
+        )

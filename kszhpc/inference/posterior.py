@@ -6,13 +6,14 @@
 reverse mode would store a full-size map for every bin; the tests check them against it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from kszhpc.cluster.world import World
+from kszhpc.inference.cg import ConjugateGradients
 from kszhpc.inference.density import Density
 from kszhpc.inference.likelihood import Likelihood, Observation
 from kszhpc.inference.solver import Sweep, Tree, Visit, dot, keep_gradient
@@ -41,6 +42,7 @@ class Posterior:
     density: Density | None
     determinant: jax.Array | None  # R[U]: (slab, rings, width)
     measured: bool = field(metadata={"static": True})
+    warm_up: int = field(metadata={"static": True})
     world: World = field(metadata={"static": True})
 
     def velocity(self, position: Tree) -> jax.Array:
@@ -81,20 +83,31 @@ class Posterior:
         """Exact for `velocity`, whose Hessian is constant."""
         return self._sweep({**direction, "slab": {}}, {}, keep_gradient, None).gradient
 
-    def size(self, gradient: Tree) -> jax.Array:
-        gaps = gradient.get("gaps")
-        return dot(gradient["velocity"], gradient["velocity"]) + GAP_WEIGHT * dot(gaps, gaps)
+    def inner(self, first: Tree, second: Tree) -> jax.Array:
+        gaps = dot(first.get("gaps"), second.get("gaps"))
+        return dot(first["velocity"], second["velocity"]) + GAP_WEIGHT * gaps
 
     def start(self) -> tuple[Tree, jax.Array]:
-        """Start from the filtered quadratic estimate, and the Wiener estimate of the density."""
-        _, pull = self.at_zero()
+        """From the filtered quadratic estimate, and the Wiener estimate of the density.
+
+        Where the survey ends, v has long shallow valleys that Adam is slow to cross, so
+        `warm_up` steps of conjugate gradients at fixed density come first.
+        """
+        fixed, solver = replace(self, density=None), ConjugateGradients()
+        state = solver.start(fixed)
+        first = state["residual"]
+        if self.warm_up:
+            state = jax.lax.fori_loop(0, self.warm_up, lambda _, s: solver.step(fixed, s), state)
+            first = state["position"]
         slab = {} if self.density is None else {"density": self.density.zeros()}
-        return {**pull, "slab": slab}, self.size(pull)
+        return {**first, "slab": slab}, state["scale"]
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         return self._sweep(position, carried, visit, self.data)
 
-    def _sweep(self, position: Tree, carried: Tree, visit: Visit, data: Observation | None) -> Sweep:
+    def _sweep(
+        self, position: Tree, carried: Tree, visit: Visit, data: Observation | None
+    ) -> Sweep:
         u, slab = position["velocity"], position["slab"]
         misfit = self.likelihood.misfit(data, self.ksz(position), position.get("gaps"))
         value, prior_gradient = self.whitening.prior(u)
@@ -116,7 +129,13 @@ class Posterior:
         gradient = {"velocity": total[:-2].reshape(u.shape)}
         if misfit.gap_gradient is not None:
             gradient["gaps"] = misfit.gap_gradient
-        return Sweep(misfit.chi2 + total[-2], gradient, self.size(gradient) + total[-1], slab, carried)
+        return Sweep(
+            misfit.chi2 + total[-2],
+            gradient,
+            self.inner(gradient, gradient) + total[-1],
+            slab,
+            carried,
+        )
 
     def _visit_bins(
         self,

@@ -27,6 +27,7 @@ from kszhpc.inference.templates import (
 from kszhpc.inference.whitening import Whitening
 from kszhpc.sky.patch import Array
 
+WARM_UP_STEPS = 30
 UNKNOWN_FIELDS = {"velocity": 0, "joint": 1, "correlated": 2}
 
 
@@ -174,6 +175,7 @@ class Problem:
             density=None,
             determinant=None,
             measured=False,
+            warm_up=WARM_UP_STEPS * self.masked,
             world=self.world,
         )
 
@@ -185,15 +187,23 @@ class Problem:
         budget, modes = self.budget, self.geometry.modes
         free = budget.template.free[:fields]
         errors = self.world.all_bins(modes.pixel_variance(self.whitening.error_power().T))
-        likelihood, data = self.likelihood(budget.given_fields(fields, errors * corrected), self.excess)
-        determinant = budget.response(free.sum(0), self.inverse(budget.given_templates()), self.bins)
+        likelihood, data = self.likelihood(
+            budget.given_fields(fields, errors * corrected), self.excess
+        )
+        determinant = budget.response(
+            free.sum(0), self.inverse(budget.given_templates()), self.bins
+        )
         measured = corrected and self.model.determinant == "measured"
         whitening = self.whitening
         if not measured:
             # Until e has followed it, v feels the curvature R[U] as well.
-            rings, stiffer = self.linear_response.rings, self.world.all_bins(modes.ring_mean(determinant)).T
+            rings, stiffer = (
+                self.linear_response.rings,
+                self.world.all_bins(modes.ring_mean(determinant)).T,
+            )
             whitening = self.whiten(
-                rings + (stiffer if rings.ndim == 2 else stiffer[:, None] * np.eye(stiffer.shape[1]))
+                rings
+                + (stiffer if rings.ndim == 2 else stiffer[:, None] * np.eye(stiffer.shape[1]))
             )
         return Posterior(
             synthesis=self.geometry.synthesis,
@@ -204,6 +214,7 @@ class Problem:
             density=self._density(free[:, self.bins]),
             determinant=jax.device_put(determinant.astype(np.float32)) if corrected else None,
             measured=measured,
+            warm_up=WARM_UP_STEPS * self.masked,
             world=self.world,
         )
 

@@ -81,14 +81,19 @@ class Scores:
 
     def squared_error(self, name: str, bins: Array) -> float:
         a = self.arrays
-        return float((a["truth/square"] + a[f"{name}/square"] - 2 * a[f"{name}/product"])[bins].mean())
+        return float(
+            (a["truth/square"] + a[f"{name}/square"] - 2 * a[f"{name}/product"])[bins].mean()
+        )
 
     def gain(self, over: str, bins: Array, l_range: tuple[int, int] = GAIN_RANGE) -> float:
         """The error power of `over` by the MAP's, on `l_range` or else the lowest band."""
         ell = self.arrays["ell"]
         chosen = (ell > l_range[0]) & (ell <= l_range[1])
         weights = self.arrays["modes"] * (chosen if chosen.any() else ell == ell[0])
-        return float((self.error_cl(over)[bins] @ weights).sum() / (self.error_cl("map")[bins] @ weights).sum())
+        return float(
+            (self.error_cl(over)[bins] @ weights).sum()
+            / (self.error_cl("map")[bins] @ weights).sum()
+        )
 
     def summary(self, z: Array) -> dict[str, object]:
         def figures(bins: Array) -> dict[str, float]:

@@ -32,8 +32,8 @@ class Quadratic(Protocol):
 
     def hessian_product(self, direction: Tree) -> Tree: ...
 
-    def size(self, gradient: Tree) -> jax.Array:
-        """The squared norm that decides convergence."""
+    def inner(self, first: Tree, second: Tree) -> jax.Array:
+        """The product of gradients whose norm decides convergence."""
 
 
 class Differentiable(Protocol):
@@ -71,7 +71,7 @@ def dot(first: Tree, second: Tree) -> jax.Array:
     return sum((jnp.sum(a * b) for a, b in pairs), jnp.float32(0))
 
 
-def axpy(scale: jax.Array, x: Tree, y: Tree) -> Tree:
+def axpy(scale: jax.Array | float, x: Tree, y: Tree) -> Tree:
     return jax.tree.map(lambda a, b: scale * a + b, x, y)
 
 

@@ -100,7 +100,9 @@ class Budget:
         counts = modes.used.sum(-1) / modes.box.area_sr
         weights = sum(n * self.spectra.velocity.of_ring(modes, r) for r, n in enumerate(counts))
         weights = weights * np.outer(f, f) * (1 - np.eye(len(f)))
-        cl[edges[0] + 1 : edges[-1] + 1] = np.repeat((matrices * weights).sum((1, 2)), np.diff(edges))
+        cl[edges[0] + 1 : edges[-1] + 1] = np.repeat(
+            (matrices * weights).sum((1, 2)), np.diff(edges)
+        )
         return smear(cl, modes, self.ring_power @ f**2)
 
     def given_fields(self, fields: int, error_variance: Array) -> Array:

@@ -93,7 +93,9 @@ def linear_templates(
     """τ_a = f_a P_ge / (P_gg + 1/n) g_a on the band."""
     index, tracers = jax.device_put(geometry.ell_index), spectra.tracers
     for a, field in zip(bins, galaxies, strict=True):
-        transfer = spectra.ksz_amplitude[a] * tracers.ge[a] / (tracers.gg[a] + spectra.shot_noise[a])
+        transfer = (
+            spectra.ksz_amplitude[a] * tracers.ge[a] / (tracers.gg[a] + spectra.shot_noise[a])
+        )
         yield filtered(field, geometry.band.restrict(transfer).astype(np.float32), index)
 
 

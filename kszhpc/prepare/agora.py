@@ -43,7 +43,9 @@ class AgoraSky:
         self._region = self._open(groups[0][0].density)
         target.require_resolution(self._region, groups[0][0].density)
         self._ksz: Array | None = None
-        y, x = (p / target.patch.pixel_rad for p in coarse_points(target.patch, target.band.l_split))
+        y, x = (
+            p / target.patch.pixel_rad for p in coarse_points(target.patch, target.band.l_split)
+        )
         self._coarse = target.projection.at(y[:, None], x)
 
     def _open(self, path: Path) -> Region:
@@ -77,7 +79,9 @@ class AgoraSky:
             scale = factor * ((shell.near_mpc_h + shell.far_mpc_h) / 2) ** 2
             moving = self._read(shell.velocity) * np.float32(scale)
             counts = counts + particles
-            momentum = momentum + (moving * particles if self.settings.velocity == "mean" else moving)
+            momentum = momentum + (
+                moving * particles if self.settings.velocity == "mean" else moving
+            )
         mean = np.float32(counts.mean(dtype=float))
         overdensity, flux = counts / mean - 1, momentum / mean  # δ and (1 + δ) v
         ksz = np.float32(self.amplitude[index]) * flux
@@ -85,7 +89,8 @@ class AgoraSky:
 
         l_split = self.target.band.l_split
         smooth_flux, smooth_density = (
-            self._region.interpolate(field, self._coarse, l_split, 1.05 * l_split) for field in (flux, overdensity)
+            self._region.interpolate(field, self._coarse, l_split, 1.05 * l_split)
+            for field in (flux, overdensity)
         )
         velocity = smooth_flux / np.maximum(1 + smooth_density, 0.1)
         self._check_rms(index, velocity, float(mean) / len(self.groups[index]))
@@ -101,7 +106,10 @@ class AgoraSky:
         factors, given = self._distance_factors(index), self.settings
         other = ("momentum", 1 / mean_count) if given.velocity == "mean" else ("mean", mean_count)
         options = {
-            f'velocity = "{name}" with distance = "{distance}"': ratio * by * f / factors[given.distance]
+            f'velocity = "{name}" with distance = "{distance}"': ratio
+            * by
+            * f
+            / factors[given.distance]
             for name, by in ((given.velocity, 1.0), other)
             for distance, f in factors.items()
         }
@@ -119,7 +127,9 @@ class AgoraSky:
         assert self._ksz is not None
         return self.target.resample(self._region, self._ksz)
 
-    def observe(self, ksz: Array, cmb_cl: Array, instrument: Instrument) -> tuple[dict[str, Array], Instrument]:
+    def observe(
+        self, ksz: Array, cmb_cl: Array, instrument: Instrument
+    ) -> tuple[dict[str, Array], Instrument]:
         """Add a Gaussian CMB, the uncorrelated kSZ, the beam and the noise."""
         patch, length = self.target.patch, self.target.length
         bands = Bands.on(patch, np.geomspace(2 * max(patch.l_step), 0.8 * patch.nyquist, 30))
@@ -131,7 +141,9 @@ class AgoraSky:
         box = Patch(*(next_fast_len(n + 2 * rim) for n in patch.shape), patch.pixel_arcmin)  # type: ignore[call-arg]
         margins = [(rim, n - m - rim) for n, m in zip(box.shape, patch.shape, strict=True)]
         padded = np.pad(ksz, margins, mode="reflect")
-        observed, primary, _ = observe_cmb(box, padded, cmb_cl, instrument, self.settings.seed, None)
+        observed, primary, _ = observe_cmb(
+            box, padded, cmb_cl, instrument, self.settings.seed, None
+        )
         cut = np.s_[rim : rim + patch.ny, rim : rim + patch.nx]
         maps = {"cmb/temperature": observed[cut], "truth/cmb": primary[cut], "truth/ksz": ksz}
         return {name: m.astype(np.float32) for name, m in maps.items()}, instrument

@@ -44,7 +44,9 @@ class Binner:
             RowReader(path, settings, other, randoms=False)
             for path, other in zip(settings.paths, weights, strict=True)
         ]
-        self._randoms = [RowReader(path, settings, None, randoms=True) for path in settings.randoms or ()]
+        self._randoms = [
+            RowReader(path, settings, None, randoms=True) for path in settings.randoms or ()
+        ]
         self.everywhere: Counter[str] = Counter()  # the same on all ranks
         self.here: Counter[str] = Counter()  # of this rank's bins
 
@@ -106,7 +108,11 @@ class Binner:
                     continue
                 lon, lat, frame = rows.positions
                 places = self.target.projection.places(Positions(lon[own], lat[own], frame))
-                index, weights, keep = index[own] - bins.start, rows.weights[own] / scale, places >= 0
+                index, weights, keep = (
+                    index[own] - bins.start,
+                    rows.weights[own] / scale,
+                    places >= 0,
+                )
                 self.here["outside the patch"] += int((~keep).sum())
                 if seen is not None:
                     masked = keep & ~seen[index % len(seen), places]
@@ -114,7 +120,11 @@ class Binner:
                     keep &= ~masked
                 index, places, weights = index[keep], places[keep], weights[keep]
                 self.here[KEPT] += len(index)
-                np.add.at(self._counts.ravel(), index * self._counts.shape[1] + places, weights.astype(np.float32))
+                np.add.at(
+                    self._counts.ravel(),
+                    index * self._counts.shape[1] + places,
+                    weights.astype(np.float32),
+                )
                 self._sums += [np.bincount(index, weights**n, len(bins)) for n in (1, 2)]
 
     def _bin_selection(self, index: int) -> Array | None:
@@ -148,7 +158,9 @@ class Binner:
         weights = np.ones(patch.shape, np.float32) if selection is None else selection
         area = weights.sum(dtype=float)
         self._require_covered(counts, weights * (total**2 / squares / area), index)
-        overdensity = counts / np.where(weights > 0, weights * (total / area), np.inf) - (weights > 0)
+        overdensity = counts / np.where(weights > 0, weights * (total / area), np.inf) - (
+            weights > 0
+        )
         completeness = None if selection is None else np.minimum(selection, 1)
         return Bin(overdensity, completeness, total**2 / squares / (area * patch.pixel_sr))
 

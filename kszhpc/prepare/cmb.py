@@ -7,7 +7,14 @@ import numpy as np
 
 from kszhpc.config.schema import CmbMap, Prepare
 from kszhpc.data.fitsfile import settle
-from kszhpc.data.skymap import MICROKELVIN, Region, open_region, read_values, sample, temperature_unit
+from kszhpc.data.skymap import (
+    MICROKELVIN,
+    Region,
+    open_region,
+    read_values,
+    sample,
+    temperature_unit,
+)
 from kszhpc.errors import InputError
 from kszhpc.prepare.masks import read_weights
 from kszhpc.prepare.target import Target
@@ -30,9 +37,15 @@ class CmbCutter:
         stated = self.region.unit(self.region.default_plane())
         if source.unit and not temperature_unit(source.unit):
             raise InputError(f'prepare.cmb.unit = "{source.unit}": use "K", "mK" or "uK".')
-        choices = '"K", "mK" or "uK"' + (f" (the header's `{stated}` is none of them)" if stated else "")
+        choices = '"K", "mK" or "uK"' + (
+            f" (the header's `{stated}` is none of them)" if stated else ""
+        )
         self.unit = settle(
-            source.path, "prepare.cmb.unit", temperature_unit(stated), temperature_unit(source.unit), choices
+            source.path,
+            "prepare.cmb.unit",
+            temperature_unit(stated),
+            temperature_unit(source.unit),
+            choices,
         )
         self._mask, self._ivar = (
             given and open_region(given, f"prepare.{name}", target.projection)
@@ -50,13 +63,20 @@ class CmbCutter:
         values = read_values(region) * np.float32(MICROKELVIN[self.unit])
         good = np.isfinite(values)
         if self._mask and self.settings.cmb_mask:
-            good &= sample(self._mask, read_weights(self._mask, self.settings.cmb_mask), region.positions()) > 0
+            good &= (
+                sample(
+                    self._mask, read_weights(self._mask, self.settings.cmb_mask), region.positions()
+                )
+                > 0
+            )
         if self._ivar and self.settings.ivar:
             weights = read_weights(self._ivar, self.settings.ivar)
             good &= sample(self._ivar, weights, region.positions()) > 0
             arrays["cmb/ivar"] = self._scaled_ivar(self._ivar, weights)
         if (zeros := np.count_nonzero(good & (values == 0))) > 1e-3 * good.sum():
-            log.info("%s: %d pixels are exactly 0, and count as unobserved", self.source.path, zeros)
+            log.info(
+                "%s: %d pixels are exactly 0, and count as unobserved", self.source.path, zeros
+            )
             good &= values != 0
 
         # Resampling mixes each pixel with its neighbours, so the mask grows by that reach.
@@ -81,7 +101,9 @@ class CmbCutter:
     def _scaled_ivar(self, region: Region, weights: Array) -> Array:
         """Inverse variance adds over area, so it is resampled as a density."""
         density = weights / np.maximum(region.areas_sr(), 1e-20) / MICROKELVIN[self.unit] ** 2
-        return (self.target.average(region, density) * self.target.patch.pixel_sr).astype(np.float32)
+        return (self.target.average(region, density) * self.target.patch.pixel_sr).astype(
+            np.float32
+        )
 
     def _check_rms(self, rms: float) -> None:
         if PLAUSIBLE_RMS_UK[0] < rms < PLAUSIBLE_RMS_UK[1]:

@@ -60,7 +60,9 @@ class MapCutter:
         if nearest.min() == 1:
             return weights, None
         smooth = np.minimum(1 - self.target.resample(region, 1 - weights), 1)
-        return weights, np.where((nearest > 0) & (smooth > LEAST_COMPLETENESS), smooth, np.float32(0))
+        return weights, np.where(
+            (nearest > 0) & (smooth > LEAST_COMPLETENESS), smooth, np.float32(0)
+        )
 
     @cached_property
     def _inside(self) -> Array:
@@ -85,13 +87,17 @@ class MapCutter:
         values = np.where(weights > 0, values, 0)
         inside = self._inside
         if not (values[inside] != 0).any():
-            raise InputError(f"{path}: bin {index} is empty in the patch. Check prepare.centre_deg.")
+            raise InputError(
+                f"{path}: bin {index} is empty in the patch. Check prepare.centre_deg."
+            )
         density = None
         if self.source.kind == "counts":
             if values.min() < 0:
                 raise InputError(f'{path}: it has negative pixels. Set {KEY}.kind = "overdensity".')
             areas = region.areas_sr()
-            density = float(values[inside].sum(dtype=float) / (weights * areas)[inside].sum(dtype=float))
+            density = float(
+                values[inside].sum(dtype=float) / (weights * areas)[inside].sum(dtype=float)
+            )
             weighted = values / np.maximum(density * areas, 1e-20) - weights
         elif values.min() >= 0:
             raise InputError(

@@ -45,7 +45,9 @@ class GalaxyMasks:
         self._settings, self._target = settings, target
         self.per_bin = settings.galaxy_masks is not None
         if settings.galaxy_masks is not None and len(settings.galaxy_masks) != bins:
-            raise InputError(f"prepare.galaxy_masks names {len(settings.galaxy_masks)} files for {bins} bins.")
+            raise InputError(
+                f"prepare.galaxy_masks names {len(settings.galaxy_masks)} files for {bins} bins."
+            )
         given = settings.galaxy_mask
         self.shared = given and read_completeness(given, "prepare.galaxy_mask", target)
 

@@ -15,7 +15,13 @@ from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array
 from kszhpc.sky.projection import Positions
 
-SPELLINGS = {"degree": "deg", "degrees": "deg", "radians": "rad", "h": "hourangle", "hours": "hourangle"}
+SPELLINGS = {
+    "degree": "deg",
+    "degrees": "deg",
+    "radians": "rad",
+    "h": "hourangle",
+    "hours": "hourangle",
+}
 READ = "read"
 
 
@@ -60,25 +66,34 @@ class RowReader:
     Randoms have no redshifts, and of the cuts they take those whose columns they have.
     """
 
-    def __init__(self, path: Path, settings: Catalogue, weight_path: Path | None, randoms: bool) -> None:
+    def __init__(
+        self, path: Path, settings: Catalogue, weight_path: Path | None, randoms: bool
+    ) -> None:
         self.settings, self.randoms = settings, randoms
         table = self.table = open_catalogue(path, None if randoms else settings.table)
         known = {name.lower() for name in table.names}
 
         def column(key: str) -> str:
             wanted = getattr(settings, key)
-            return find_column(table, key, None if randoms and str(wanted).lower() not in known else wanted)
+            return find_column(
+                table, key, None if randoms and str(wanted).lower() not in known else wanted
+            )
 
         self._names = [column(key) for key in (("ra", "dec") if randoms else ("ra", "dec", "z"))]
-        self._scales = [_degrees_per_unit(table, name, settings.angle_unit) for name in self._names[:2]]
+        self._scales = [
+            _degrees_per_unit(table, name, settings.angle_unit) for name in self._names[:2]
+        ]
         self._cuts = {
             find_column(table, "cuts", name): limits
             for name, limits in settings.cuts.items()
-            if not randoms or (name.lower() in known and name.lower() != str(settings.z or "z").lower())
+            if not randoms
+            or (name.lower() in known and name.lower() != str(settings.z or "z").lower())
         }
         key = "randoms_weight" if randoms else "weight"
         self._weights = open_catalogue(weight_path) if weight_path else table
-        self._weight = getattr(settings, key) and find_column(self._weights, key, getattr(settings, key))
+        self._weight = getattr(settings, key) and find_column(
+            self._weights, key, getattr(settings, key)
+        )
 
     def _chunks(self) -> Iterator[list[Array]]:
         names = [*self._names, *self._cuts]
@@ -98,7 +113,9 @@ class RowReader:
                 "with a negative or missing redshift": z >= 0,
                 "with no positive weight": np.isfinite(weights) & (weights > 0),
             }
-            for (name, (low, high)), values in zip(self._cuts.items(), chunk[len(self._names) :], strict=False):
+            for (name, (low, high)), values in zip(
+                self._cuts.items(), chunk[len(self._names) :], strict=False
+            ):
                 tests[f"cut on {name}"] = (values >= low) & (values <= high)
             keep = np.ones(len(lon), bool)
             tally[READ] += len(lon)
@@ -107,7 +124,11 @@ class RowReader:
                 keep &= passed
             widest = np.maximum(widest, [np.abs(v[keep]).max(initial=0) for v in (lon, lat)])
             if keep.any():
-                yield Rows(Positions(lon[keep], lat[keep], self.settings.frame), z[keep], weights[keep] ** power)
+                yield Rows(
+                    Positions(lon[keep], lat[keep], self.settings.frame),
+                    z[keep],
+                    weights[keep] ** power,
+                )
         if None in self._scales and 0 < widest[0] <= 2 * math.pi and widest[1] <= math.pi / 2:
             raise InputError(
                 f"{self.table.path}: every angle is small enough to be in radians, and the file "

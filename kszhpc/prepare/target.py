@@ -20,7 +20,9 @@ NOTABLE_DISTORTION = 0.02
 
 def projection_for(settings: Prepare) -> Projection:
     patch = Patch(settings.pixels[0], settings.pixels[1], settings.pixel_arcmin)
-    projection = Projection.centred(patch, settings.centre_deg[0], settings.centre_deg[1], settings.frame)
+    projection = Projection.centred(
+        patch, settings.centre_deg[0], settings.centre_deg[1], settings.frame
+    )
     radius = math.degrees(projection.radius_rad)
     if radius > 90:
         raise InputError(
@@ -58,7 +60,9 @@ class Target:
 
     def resample(self, region: Region, values: Array) -> Array:
         """A map on the patch, with the band intact and nothing aliased into it."""
-        return region.interpolate(values, self.projection.positions, self.band.l_max, self.patch.nyquist)
+        return region.interpolate(
+            values, self.projection.positions, self.band.l_max, self.patch.nyquist
+        )
 
     def average(self, region: Region, values: Array) -> Array:
         """The mean over each of the patch's pixels, for masks and weights."""

@@ -25,7 +25,9 @@ def export_run(output: Output) -> None:
         if output.fits:
             fits_export.write_rectangular(result, directory / "velocity.fits")
         if output.healpix_nside:
-            fits_export.write_healpix(result, directory / "velocity_healpix.fits", output.healpix_nside)
+            fits_export.write_healpix(
+                result, directory / "velocity_healpix.fits", output.healpix_nside
+            )
 
 
 def export_dataset(config: Config) -> None:

@@ -22,7 +22,9 @@ def overview(result: Result) -> Figure:
     for column, (name, values) in enumerate(maps.items()):
         axes = figure.add_axes((0.035 + 0.215 * column, 0.14, 0.19, 0.75))
         image = show_map(axes, values, result.patch, f"{LABELS[name]}, z = {z[chosen]:.2f}", limit)
-    figure.colorbar(image, figure.add_axes((0.665, 0.14, 0.008, 0.75))).ax.set_title("km/s", size=10)
+    figure.colorbar(image, figure.add_axes((0.665, 0.14, 0.008, 0.75))).ax.set_title(
+        "km/s", size=10
+    )
 
     axes = figure.add_axes((0.76, 0.14, 0.225, 0.75))
     if "scores/ell" in result:
@@ -43,6 +45,11 @@ def overview(result: Result) -> Figure:
             ell = np.arange(first, len(square))
             axes.plot(ell, np.sqrt(square[first:]), color=COLOURS[name], label=LABELS[name])
         axes.set_title("expected correlation with the truth")
-    axes.set(xlabel="multipole l", ylabel="r(l)", ylim=(-0.1, 1.02), xlim=(0, result.attributes["l_split"]))
+    axes.set(
+        xlabel="multipole l",
+        ylabel="r(l)",
+        ylim=(-0.1, 1.02),
+        xlim=(0, result.attributes["l_split"]),
+    )
     axes.legend(frameon=False, loc="upper right")
     return figure

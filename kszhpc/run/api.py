@@ -34,5 +34,7 @@ def reconstruct(config: Config) -> "Result":
     from kszhpc.data.result import open_result
     from kszhpc.run import reconstruction
 
-    reconstruction.reconstruct(reconstruction.Job(_world(), config, placement, StopRequest(), started))
+    reconstruction.reconstruct(
+        reconstruction.Job(_world(), config, placement, StopRequest(), started)
+    )
     return open_result(config.output.directory)

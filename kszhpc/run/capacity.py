@@ -61,7 +61,9 @@ class Capacity:
             per_bin = max(per_bin, 1.8 * self._map_bytes)
         working = (WORKING_MAPS + MASKED_WORKING_MAPS * self.masked) * self._map_bytes
         rings = len(self.geometry.modes.used)
-        large_scales = self._velocity_bytes * (8 * self.bins + 12 * held) + 16 * rings * held * self.bins
+        large_scales = (
+            self._velocity_bytes * (8 * self.bins + 12 * held) + 16 * rings * held * self.bins
+        )
         return (BASE_BYTES + held * per_bin + working + large_scales) / 1e9
 
     def fewest_ranks(self, device_gb: float) -> int | None:
@@ -76,7 +78,9 @@ class Capacity:
     def require(self, world: World, placement: devices.Placement, on_gpu: bool) -> None:
         """Refuse a job that cannot fit."""
         with world.together():
-            available = self.config.cluster.memory_gb or (devices.gpu_memory_gb() if on_gpu else None)
+            available = self.config.cluster.memory_gb or (
+                devices.gpu_memory_gb() if on_gpu else None
+            )
             available = available or devices.host_memory_gb() / placement.local_size
             if (needed := self.memory_gb(world.size)) > available:
                 raise InputError(
@@ -94,7 +98,9 @@ class Capacity:
         ]
         for rank in range(ranks):
             own = slab(self.bins, ranks, rank)
-            lines.append(f"  rank {rank}: bins {own[0]}-{own[-1]}, {self._holding_gb(len(own)):.2f} GB")
+            lines.append(
+                f"  rank {rank}: bins {own[0]}-{own[-1]}, {self._holding_gb(len(own)):.2f} GB"
+            )
         device_gb = self.config.cluster.memory_gb
         return "\n".join(
             [

@@ -33,5 +33,7 @@ def planned_capacity(config: Config) -> Capacity:
 def dry_run(config: Config, ranks: int) -> str:
     capacity = planned_capacity(config)
     if not 1 <= ranks <= capacity.bins:
-        raise InputError(f"{ranks} ranks for {capacity.bins} redshift bins: use 1 to {capacity.bins}.")
+        raise InputError(
+            f"{ranks} ranks for {capacity.bins} redshift bins: use 1 to {capacity.bins}."
+        )
     return capacity.describe(ranks)

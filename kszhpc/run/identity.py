@@ -33,8 +33,12 @@ def inspect(world: World, config: Config, dataset: Dataset, maps: Maps) -> tuple
             galaxies, weights = maps.galaxies(a), maps.completeness(a)
             sums.append([checksum(galaxies), checksum(weights) if maps.mask_per_bin else 0])
             stride = 1 + galaxies.size // 300_000
-            sample = galaxies[::stride] if weights is None else galaxies[::stride][weights[::stride] > 0]
-            moments.append([sample.mean(), sample.min(), sample.var()] if sample.size else [0, -1, np.nan])
+            sample = (
+                galaxies[::stride] if weights is None else galaxies[::stride][weights[::stride] > 0]
+            )
+            moments.append(
+                [sample.mean(), sample.min(), sample.var()] if sample.size else [0, -1, np.nan]
+            )
         shared_mask = None if maps.mask_per_bin else maps.completeness(0)
         for name in (f"{group}/{entry}" for group in ENTRIES for entry in ENTRIES[group]):
             if name in dataset and name not in _MAPS:
@@ -54,7 +58,9 @@ def inspect(world: World, config: Config, dataset: Dataset, maps: Maps) -> tuple
 
 def _keys(config: Config) -> Identity:
     """Only values that differ from their defaults, so that a new key leaves old runs valid."""
-    keys = config.model_dump(mode="json", include={"cosmology", "model", "solver"}, exclude_defaults=True)
+    keys = config.model_dump(
+        mode="json", include={"cosmology", "model", "solver"}, exclude_defaults=True
+    )
     flat = {f"{section}.{k}": v for section, values in keys.items() for k, v in values.items()}
     flat["solver.method"] = config.method
     for free in ("solver.max_steps", "solver.tolerance"):

@@ -31,7 +31,9 @@ def band_for(config: Config, patch: Patch) -> Band:
     return Band(model.l_split, model.l_max)
 
 
-def theory(world: World, config: Config, z_edges: Array, length: int) -> tuple[Array, shells.Shells]:
+def theory(
+    world: World, config: Config, z_edges: Array, length: int
+) -> tuple[Array, shells.Shells]:
     """The lensed CMB and the bins' theory. Two ranks share the work of an empty cache."""
     jobs = (
         partial(boltzmann.lensed_cmb, config.cosmology, length),
@@ -44,7 +46,9 @@ def theory(world: World, config: Config, z_edges: Array, length: int) -> tuple[A
     return cmb, bins
 
 
-def instrument(config: Config, length: int, default_preset: str | None, window: Array | None = None) -> Instrument:
+def instrument(
+    config: Config, length: int, default_preset: str | None, window: Array | None = None
+) -> Instrument:
     """Noise, beam and extra power from [experiment]. `window` joins the beam."""
     given = config.experiment
     l_range = (config.model.l_split, config.model.l_max)
@@ -65,7 +69,12 @@ def instrument(config: Config, length: int, default_preset: str | None, window: 
         noise = np.full(length, (given.noise_uk_arcmin * ARCMIN) ** 2)
     elif given.noise_table:
         noise = read_spectrum(
-            given.noise_table, "the noise table", given.noise_column, given.noise_form, l_range, True
+            given.noise_table,
+            "the noise table",
+            given.noise_column,
+            given.noise_form,
+            l_range,
+            True,
         )[:length]
         noise = noise * (beam[: len(noise)] ** 2 if given.noise_deconvolved else 1)
     if noise is None:

@@ -132,7 +132,7 @@ def build_problem(
                 'model.determinant = "theory" holds only for a periodic, evenly observed patch. '
                 'Use "measured".'
             )
-    if solver.coordinates == "pixel" and (spectra.mixing or not plain and model.masking == "exact"):
+    if solver.coordinates == "pixel" and (spectra.mixing or (not plain and model.masking == "exact")):
         raise InputError(
             'solver.coordinates = "pixel" is the paper\'s recipe, which knows no photo-z errors '
             'and needs model.masking = "apodise" for masks and edges.'

@@ -72,7 +72,9 @@ class _Preparation:
             if settings.galaxies:
                 self.galaxies = MapCutter(settings.galaxies, self.masks, target, self.bins)
             elif settings.catalogue:
-                self.galaxies = Binner(settings.catalogue, self.masks, target, self.z_edges, self.own)
+                self.galaxies = Binner(
+                    settings.catalogue, self.masks, target, self.z_edges, self.own
+                )
             self.tables = {
                 name: read_bin_spectra(path, f"prepare.{part}_table", self.bins, target.band.l_max)
                 for part, name in SPECTRA.items()
@@ -84,16 +86,22 @@ class _Preparation:
         if settings.agora and groups:
             amplitude = self.shells.ksz_amplitude(config.model.gas_fraction)
             with world.together():
-                self.agora = AgoraSky(settings.agora, groups, target, settings.frame, self.shells, amplitude)
+                self.agora = AgoraSky(
+                    settings.agora, groups, target, settings.frame, self.shells, amplitude
+                )
 
     def _edges(self, groups: Any) -> Array:
         if groups:
-            distances = np.array([groups[0][0].near_mpc_h, *(group[-1].far_mpc_h for group in groups)])
+            distances = np.array(
+                [groups[0][0].near_mpc_h, *(group[-1].far_mpc_h for group in groups)]
+            )
             chi = distances * 100 / self.config.cosmology.H0
             return Universe(self.config.cosmology, 4 if chi[-1] < 7000 else 10).redshift(chi)
         survey = self.config.survey
         if not survey.z_edges and not {"z_min", "z_max"} <= survey.model_fields_set:
-            raise InputError("[survey] gives no redshift bins. Set z_edges, or z_min, z_max and bins.")
+            raise InputError(
+                "[survey] gives no redshift bins. Set z_edges, or z_min, z_max and bins."
+            )
         return inputs.redshift_edges(self.config)
 
     def _require_room(self) -> None:
@@ -113,7 +121,9 @@ class _Preparation:
                 "bin: it sets the amplitude of the velocities."
             )
         if maps and maps.kind == "overdensity" and not survey.per_arcmin2:
-            raise InputError("survey.per_arcmin2 is missing, and overdensity maps do not tell their shot noise.")
+            raise InputError(
+                "survey.per_arcmin2 is missing, and overdensity maps do not tell their shot noise."
+            )
         for name in ("bias", "per_arcmin2"):
             inputs.per_bin(getattr(survey, name) or [1.0], self.bins, f"survey.{name}")
         inputs.photo_z(self.config, self.z_edges, np.ones(self.bins))
@@ -151,7 +161,9 @@ class _Preparation:
             shot /= np.sqrt(self.density[index] * patch.pixel_sr)
             cut = Bin(self.bias[index] * arrays["truth/electrons"] + shot, None, None)
         arrays[OVERDENSITY] = cut.overdensity
-        arrays["galaxies/mask"] = np.ones(patch.shape) if cut.completeness is None else cut.completeness
+        arrays["galaxies/mask"] = (
+            np.ones(patch.shape) if cut.completeness is None else cut.completeness
+        )
         if cut.density_per_sr and not self.config.survey.per_arcmin2:
             self.densities[index] = cut.density_per_sr
         return {name: np.ascontiguousarray(arrays[name], np.float32) for name in self.layout()}
@@ -187,7 +199,9 @@ class _Preparation:
         if not self.masks.per_bin and (mask := self.galaxies.shared_completeness()) is not None:
             arrays["galaxies/mask"] = mask.astype(np.float32)
         if size := self.galaxies.pixel_rad:
-            clustering = self.tables.get(SPECTRA["gg"], self.bias[:, None] ** 2 * self.shells.matter_cl)
+            clustering = self.tables.get(
+                SPECTRA["gg"], self.bias[:, None] ** 2 * self.shells.matter_cl
+            )
             arrays["galaxies/window"] = np.abs(pixel_window(self.target.length, *size))
             arrays["galaxies/alias_cl"] = aliased_power(clustering, self.target.length, *size)
         return arrays

@@ -25,7 +25,9 @@ def by_multipole(problem: Problem, rings: Array) -> Array:
     return np.exp([np.interp(np.log1p(every), np.log1p(ring_ell), row) for row in logs])
 
 
-def velocity_arrays(problem: Problem, coefficients: Array, qe: QuadraticEstimate) -> dict[str, Array]:
+def velocity_arrays(
+    problem: Problem, coefficients: Array, qe: QuadraticEstimate
+) -> dict[str, Array]:
     """The arrays that have a row for each bin, for this rank's bins."""
     return {
         "velocity": problem.geometry.coarse_maps(coefficients),
@@ -38,7 +40,9 @@ def velocity_arrays(problem: Problem, coefficients: Array, qe: QuadraticEstimate
     }
 
 
-def cmb_arrays(problem: Problem, posterior: Any, position: Tree, coefficients: Array) -> dict[str, Array]:
+def cmb_arrays(
+    problem: Problem, posterior: Any, position: Tree, coefficients: Array
+) -> dict[str, Array]:
     """The kSZ map, Σ f_a (1 + δe_a) v_a, and the CMB map with it taken out."""
     geometry, maps = problem.geometry, problem.maps
     small = jax.jit(type(posterior).ksz)(posterior, position)
@@ -68,7 +72,9 @@ def true_velocity(dataset: Dataset, bins: range, shape: tuple[int, ...]) -> Arra
         from scipy.ndimage import map_coordinates
 
         points = np.indices(shape) * np.divide(stored[1:], shape)[:, None, None]
-        return np.array([map_coordinates(dataset.read(name, a), points, mode="nearest") for a in bins])
+        return np.array(
+            [map_coordinates(dataset.read(name, a), points, mode="nearest") for a in bins]
+        )
     log.warning("%s has shape %s, which fits neither grid, so there are no scores", name, stored)
     return None
 
@@ -91,5 +97,7 @@ def score_arrays(
         return {}
     assert truth is not None
     names = {"map": "velocity", "qe": "velocity_qe", "qe_filtered": "velocity_qe_filtered"}
-    compared = scores.compare(spectra, truth, {short: arrays[name] for short, name in names.items()})
+    compared = scores.compare(
+        spectra, truth, {short: arrays[name] for short, name in names.items()}
+    )
     return {"truth/velocity": truth} | {f"scores/{name}": value for name, value in compared.items()}

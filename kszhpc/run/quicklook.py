@@ -36,7 +36,9 @@ def look_at(config: Config) -> Look:
         galaxies = dataset.galaxies(index)
         bands = Bands.on(header.patch, np.geomspace(band.l_split, band.l_max, 13))
         modes = harmonics(galaxies, header.patch.area_sr, weights)
-        shot = np.full(len(bands.ell), spectra.shot_noise[index] * weights.mean() / np.mean(weights**2))
+        shot = np.full(
+            len(bands.ell), spectra.shot_noise[index] * weights.mean() / np.mean(weights**2)
+        )
         seen = True if dataset.observed is None else dataset.observed
         return Look(
             header=header,

@@ -86,7 +86,9 @@ def reconstruct(job: Job) -> dict[str, Any]:
         dataset.instrument(capacity.geometry.band)
         identity, moments = inspect(world, config, dataset, model.maps_for(config, dataset))
         default = DEFAULT_MASKED_MAX_STEPS if capacity.masked else DEFAULT_MAX_STEPS
-        solve = Solve(world, config, watch, identity, header.bins, config.solver.max_steps or default)
+        solve = Solve(
+            world, config, watch, identity, header.bins, config.solver.max_steps or default
+        )
         if summary := world.once(lambda: directory.finished(config, identity, solve.max_steps)):
             log.info(
                 "%s already holds this job's result; pass --overwrite to run it again",
@@ -165,7 +167,7 @@ class _Reconstruction:
         problem.filled_temperature()  # on every rank, since later filtering starts from it
         power = self.job.world.once(lambda: sanity.cmb_power(problem))
         if wanted:
-            sanity.check_cmb(power, source)
+            sanity.check_cmb(power, source, apodised=problem.noise.taper is not None)
         return power
 
     def _summary(self, solve_seconds: float) -> dict[str, Any]:

@@ -64,7 +64,7 @@ def check_units(problem: Problem, source: str) -> None:
             )
 
 
-def check_cmb(power: dict[str, Array], source: str) -> None:
+def check_cmb(power: dict[str, Array], source: str, apodised: bool = False) -> None:
     ratio = power["measured_cl"] / power["model_cl"]
     ell, scatter = power["ell"], np.sqrt(2 / power["modes"])
     typical = float(np.median(ratio))
@@ -91,6 +91,8 @@ def check_cmb(power: dict[str, Array], source: str) -> None:
         cause = f"the beam (the map's looks {sign} than stated) or a pixel window, or foregrounds"
     else:
         cause = "the noise level, the beam (is the noise curve deconvolved?), or foregrounds"
+    if apodised and ratio[worst] > 1:
+        cause = f"model.apodisation_arcmin (a narrow taper leaks the CMB), or else {cause}"
     log.warning(
         "%s: the CMB map has %.2g times the expected power at l = %.0f. Check %s; the velocities "
         "and their errors are biased until the two agree",
@@ -112,7 +114,9 @@ def check_galaxies(problem: Problem, moments: Array, source: str) -> None:
     expected = (spectra.observed_gg @ weights / weights.sum() + shot) / patch.pixel_sr
     ratio = np.nan_to_num(variance / expected, nan=1.0)
     worst = int(np.argmax(np.abs(np.log(np.maximum(ratio, 1e-30)))))
-    found = f"bin {worst} has {ratio[worst]:.2g} times the variance of its clustering and shot noise"
+    found = (
+        f"bin {worst} has {ratio[worst]:.2g} times the variance of its clustering and shot noise"
+    )
     if np.median(ratio) < 1 / ABSURD:
         raise InputError(
             f"{source}: galaxies/overdensity: {found}. Is galaxies/number_density per square "

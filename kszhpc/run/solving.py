@@ -41,9 +41,12 @@ def solver_for(config: Config, masked: bool) -> Solver:
             "cmb": given.rate_cmb or 0.1,
         }
         return Adam(tuple(rates.items()), 0.9, 0.999, 1e-8, given.decay, given.decay_steps)
-    # Masks, and a determinant that is not measured, leave long shallow valleys to cross.
-    exact = model.posterior == "velocity" or (model.marginal_correction and model.determinant == "measured")
-    rate, momentum = (0.75, 0.35) if exact and not masked else (1.8, 0.7)
+    # The wider the range of curvatures, the more momentum pays. Masks widen it, and a
+    # determinant that is not measured widens it further.
+    exact = model.posterior == "velocity" or (
+        model.marginal_correction and model.determinant == "measured"
+    )
+    rate, momentum = (1.8, 0.7) if not exact else (0.7, 0.6) if masked else (0.75, 0.35)
     rates = {
         "velocity": given.rate_velocity or rate * EPSILON,
         "density": given.rate_density or rate * EPSILON,
@@ -130,7 +133,7 @@ class Solve:
             try:
                 like = jax.eval_shape(solver.start, posterior)
                 state: State = checkpoint.load(self.world, path, self.bins, like)
-            except checkpoint.DamagedCheckpoint as error:
+            except checkpoint.DamagedCheckpoint:
                 self.world.once(lambda: directory.set_aside(path, error))  # noqa: B023, F821
                 continue
             self.history, self.resumed_from = record.history, len(record.history)
@@ -139,7 +142,9 @@ class Solve:
         return None
 
     def _record(self, state: State, progress: Progress) -> None:
-        value, convergence = self.world.broadcast((float(state["value"]), float(state["convergence"])))
+        value, convergence = self.world.broadcast(
+            (float(state["value"]), float(state["convergence"]))
+        )
         if not math.isfinite(value + convergence):
             raise KszError(
                 f"the solve gave NaN or infinity at step {len(self.history) + 1}, and no result "

@@ -55,13 +55,14 @@ class Mock:
         return grown(3, 1), grown(45, 7)
 
 
-def draw_velocities(
-    modes: Modes, covariance: VelocityCovariance, seed: int, bins: range
-) -> Array:
+def draw_velocities(modes: Modes, covariance: VelocityCovariance, seed: int, bins: range) -> Array:
     """Coefficients of the correlated velocity in `bins`."""
     count = covariance.matrices.shape[1]
     white = np.stack(
-        [stream(seed, "velocity", a).standard_normal(modes.shape, np.float32) for a in range(count)],
+        [
+            stream(seed, "velocity", a).standard_normal(modes.shape, np.float32)
+            for a in range(count)
+        ],
         axis=1,
     )
     # All rows are mixed before the slab is cut, so that no rounding depends on the slab.

@@ -24,7 +24,9 @@ class Convolution:
         for n, ell in ((box.ny, modes.ly), (box.nx, modes.lx)):
             k = np.arange(n // 2 + 1)
             weight = multiplicity(n)
-            self._to_lags.append(np.cos(np.outer(k, k) * 2 * np.pi / n) * weight / n / box.pixel_rad)
+            self._to_lags.append(
+                np.cos(np.outer(k, k) * 2 * np.pi / n) * weight / n / box.pixel_rad
+            )
             self._to_modes.append(np.cos(np.outer(ell, k * box.pixel_rad)) * weight * box.pixel_rad)
 
     def _correlation(self, cl: Array) -> Array:

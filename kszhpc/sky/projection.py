@@ -29,7 +29,9 @@ class Positions(NamedTuple):
             return self
         rotation = hp.Rotator(coord="GC" if frame == "equatorial" else "CG").mat
         x, y, z = (rotation @ self.vectors()).reshape(3, *np.shape(self.lon_deg))
-        return Positions(np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y))), frame)
+        return Positions(
+            np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y))), frame
+        )
 
 
 def celestial_wcs(header: fits.Header) -> WCS:

@@ -30,7 +30,9 @@ def pixel_window(length: int, height_rad: float, width_rad: float) -> Array:
     """The window of averaging over a rectangular pixel, averaged over direction."""
     angle = (np.arange(16) + 0.5) * np.pi / 32
     turns = np.arange(length)[:, None] / (2 * np.pi)
-    window = np.sinc(turns * height_rad * np.sin(angle)) * np.sinc(turns * width_rad * np.cos(angle))
+    window = np.sinc(turns * height_rad * np.sin(angle)) * np.sinc(
+        turns * width_rad * np.cos(angle)
+    )
     return np.asarray(window.mean(1))
 
 

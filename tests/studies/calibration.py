@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 import kszhpc
-from kszhpc.inference.scores import Scores
 
 MASK = ["simulate.holes=40", "simulate.edge=0.2", "simulate.noise_variation=3"]
 BOTH = {"velocity": ["model.posterior=velocity"], "joint": []}
@@ -45,28 +44,39 @@ def run_case(case, seeds, pixels, only, folder):
     analyses = {name: keys for name, keys in analyses.items() if not only or name in only}
     path = folder / "config.toml"
     path.write_text("[output]\noverwrite = true\n[data]\npath = 'mock.h5'\n")
-    scores, steps = {name: [] for name in analyses}, {name: [] for name in analyses}
+    figures = {name: [] for name in analyses}
     for seed in range(seeds):
         keys = [*mock, f"simulate.seed={seed}", f"simulate.pixels={pixels}"]
         kszhpc.make_dataset(kszhpc.load_config(path, keys), overwrite=True)
+        inside = None  # every analysis is scored on the first one's footprint
         for name, more in analyses.items():
             result = kszhpc.reconstruct(kszhpc.load_config(path, keys + more))
-            scores[name].append(Scores(result.group("scores")))
-            steps[name].append(result.record("summary")["steps"])
-    thirds = np.array_split(np.arange(len(result["z"])), 3)
-    for name, runs in scores.items():
-        slopes = np.array([[run.slope("map", third) for third in thirds] for run in runs])
-        errors = np.mean([[run.squared_error("map", t) for t in thirds] for run in runs], axis=0)
-        qe = np.mean([run.slope("qe_filtered", np.concatenate(thirds)) for run in runs])
+            inside = result["footprint"] > 0 if inside is None else inside
+            figures[name].append(measure(result, inside))
+    for name, runs in figures.items():
+        steps, slopes, errors, qe = (np.array(column) for column in zip(*runs, strict=True))
         spread = slopes.std(0, ddof=1) / seeds**0.5
         print(
-            f"| {case} | {name} | {max(steps[name])} |",
+            f"| {case} | {name} | {steps.max()} |",
             ", ".join(f"{m:.2f} ± {s:.2f}" for m, s in zip(slopes.mean(0), spread, strict=True)),
             "|",
-            ", ".join(f"{e:.0f}" for e in errors),
-            f"| {qe:.2f} |",
+            ", ".join(f"{e:.0f}" for e in errors.mean(0)),
+            f"| {qe.mean():.2f} |",
             flush=True,
         )
+
+
+def measure(result, inside):
+    truth, estimate, qe = (
+        result[n][:, inside] for n in ("truth/velocity", "velocity", "velocity_qe")
+    )
+    thirds = list(zip(np.array_split(truth, 3), np.array_split(estimate, 3), strict=True))
+    return (
+        result.record("summary")["steps"],
+        [np.sum(t * v) / np.sum(v**2) for t, v in thirds],
+        [np.mean((t - v) ** 2) for t, v in thirds],
+        np.sum((qe * truth)[: 2 * len(qe) // 3]) / np.sum(truth[: 2 * len(qe) // 3] ** 2),
+    )
 
 
 if __name__ == "__main__":
@@ -76,7 +86,7 @@ if __name__ == "__main__":
     parser.add_argument("--pixels", type=int, default=256)
     parser.add_argument("--only", nargs="*", help="run only these analyses")
     arguments = parser.parse_args()
-    print("| mock | analysis | most steps | slope by third | squared error | filtered QE's slope |")
+    print("| mock | analysis | most steps | slope by third | squared error | QE's response |")
     with tempfile.TemporaryDirectory() as scratch:
         for case in arguments.cases:
             run_case(case, arguments.seeds, arguments.pixels, arguments.only, Path(scratch))

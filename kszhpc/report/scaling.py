@@ -1,0 +1,95 @@
+"""A scaling study's table and figure."""
+
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from kszhpc.report.drawing import panels, save
+from kszhpc.run.cost_model import PARTS, CostModel, Network, Row, measured_series, read_points
+from kszhpc.run.directory import write_text
+
+COLUMNS = (
+    *("kind", "sweep", "ranks", "bins", "pixels", "posterior", "device", "nodes", "threads"),
+    *("step_seconds", *PARTS, "memory_gb", "efficiency", "network"),
+)
+
+
+def collect(folder: Path, network: Network, bins: int, pixels: int | None) -> str:
+    """Write scaling.csv and scaling.png, and return the table as text."""
+    points = read_points(folder)
+    model = CostModel(points, network)
+    rows = measured_series(points)
+    rows += model.projections(bins, pixels or max(point["pixels"] for point in points))
+    table = io.StringIO()
+    writer = csv.DictWriter(table, COLUMNS, extrasaction="ignore", lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(
+        {k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()} for row in rows
+    )
+    write_text(folder / "scaling.csv", table.getvalue())
+    save(_figure(rows, points, network), folder / "scaling.png")
+    lines = ["kind            sweep   ranks  bins  pixels  compute  comm.    I/O      efficiency"]
+    lines += [
+        f"{r['kind']:<16}{r['sweep']:<8}{r['ranks']:>5} {r['bins']:>5} {r['pixels']:>7}  "
+        + "".join(f"{r[part]:<9.3g}" for part in PARTS)
+        + f"{r['efficiency']:.2f}"
+        for r in rows
+    ]
+    lines.append(
+        f"Seconds for a step. Projections assume {network}; the cost model is within "
+        f"{model.worst_misfit:.0%} of the runs that it is fitted to."
+    )
+    return "\n".join(lines)
+
+
+def _figure(rows: list[Row], points: list[Row], network: Network) -> Figure:
+    figure, axes = panels(2, 2, 6.0, 4.0)
+    series: dict[str, list[Row]] = {}
+    for row in rows:
+        load = (
+            f"{row['bins']} bins"
+            if row["sweep"] == "strong"
+            else f"{row['bins'] / row['ranks']:g} bins a rank"
+        )
+        label = f"{'PROJECTION, ' * (row['kind'] == 'projection')}{row['sweep']}: {load} of {row['pixels']}²"
+        series.setdefault(label, []).append(row)
+    for label, members in series.items():
+        ranks = np.array([row["ranks"] for row in members])
+        crowded = np.array([row["kind"] == "oversubscribed" for row in members])
+        curves = (
+            [r["compute_seconds"] + r["communication_seconds"] for r in members],
+            [r["efficiency"] for r in members],
+        )
+        for panel, values in zip(axes[0], map(np.array, curves), strict=True):
+            panel.plot(
+                ranks, values, "--" if members[0]["kind"] == "projection" else "o-", label=label
+            )
+            panel.plot(ranks[crowded], values[crowded], "kx", markersize=11)
+    axes[0, 0].set(
+        xscale="log", yscale="log", xlabel="ranks", ylabel="seconds for a step, without I/O"
+    )
+    axes[0, 1].set(xscale="log", xlabel="ranks", ylabel="efficiency", ylim=(0, None))
+    axes[0, 1].legend(frameon=False, fontsize=8)
+
+    points = sorted(points, key=lambda row: (row["pixels"], row["bins"], row["ranks"]))
+    names = [
+        f"{p['ranks']}{'×' * p['oversubscribed']}\n{p['bins']}\n{p['pixels']}²" for p in points
+    ]
+    bottom = np.zeros(len(points))
+    for part, label in zip(PARTS, ("compute", "communication", "checkpoints"), strict=True):
+        heights = [point[part] for point in points]
+        axes[1, 0].bar(names, heights, bottom=bottom, label=label)
+        bottom += heights
+    axes[1, 0].set(xlabel="ranks, bins, pixels", ylabel="measured seconds for a step")
+    axes[1, 0].legend(frameon=False)
+    axes[1, 1].bar(names, [point["memory_gb"] for point in points], color="0.5")
+    axes[1, 1].set(xlabel="ranks, bins, pixels", ylabel="measured GB on the largest rank")
+    figure.suptitle(
+        f"{points[0]['posterior']} on {points[0]['device'].upper()}.  × marks oversubscribed runs.  "
+        f"Dashed lines are projections for {network}, not measurements.",
+        size=10,
+    )
+    return figure

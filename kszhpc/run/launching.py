@@ -1,0 +1,59 @@
+"""Starting this package's commands on a chosen number of ranks."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from kszhpc.errors import InputError, KszError
+
+# Open MPI refuses more ranks than cores unless told; such runs are labelled, not refused.
+OVERSUBSCRIBE = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+def module_command(module: str) -> list[str]:
+    return [sys.executable, "-m", module]
+
+
+def launch_prefix(template: str | None, ranks: int) -> list[str]:
+    """`template` has {ranks} in it. The default is srun in a Slurm job, else mpiexec."""
+    if template is None and "SLURM_JOB_ID" in os.environ:
+        template = "srun --ntasks={ranks} --nodes=1-{ranks}"
+    if template is None and ranks == 1:
+        return []
+    if template is not None and "{ranks}" not in template:
+        raise InputError('--launcher needs {ranks} in it, as in "mpiexec -n {ranks}".')
+    words = shlex.split((template or "mpiexec -n {ranks}").replace("{ranks}", str(ranks)))
+    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    if not (program := shutil.which(words[0], path=search)):
+        raise InputError(f"{words[0]} is not on the PATH. Load your MPI, or pass --launcher.")
+    return [program, *words[1:]]
+
+
+def launch(template: str | None, ranks: int, command: Sequence[str]) -> None:
+    words = [*launch_prefix(template, ranks), *command]
+    status = subprocess.run(
+        words, env=OVERSUBSCRIBE | dict(os.environ), stdin=subprocess.DEVNULL
+    ).returncode
+    if status:
+        failure = InputError if status == InputError.exit_status else KszError
+        raise failure(f"`{shlex.join(words)}` ended with status {status}; its message is above.")
+
+
+def batch_script(
+    name: str, ranks: int, log: Path, options: Sequence[str], command: Sequence[str]
+) -> str:
+    header = [f"--job-name={name}", f"--ntasks={ranks}", f'--output="{log}"', *options]
+    lines = [
+        "#!/bin/bash",
+        *(f"#SBATCH {option}" for option in header),
+        "",
+        f"srun {shlex.join(command)}",
+    ]
+    return "\n".join(lines) + "\n"
