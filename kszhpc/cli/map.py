@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             extra.append(f"cluster.memory_gb={arguments.device_gb}")
         config, placement = configure(world, arguments, extra)
         if arguments.dry_run:
-            from kszhpc.run.dry_run import dry_run
+            from kszhpc.run.capacity import dry_run
 
             ranks = world.size if arguments.ranks is None else arguments.ranks
             world.once(lambda: print(dry_run(config, ranks), flush=True))

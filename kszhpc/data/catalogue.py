@@ -108,7 +108,8 @@ class NpzCatalogue:
     """An array for each column, or arrays of records. Nothing is ever unpickled."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._members = path, {}
+        self.path = path
+        self._members: dict[str, str] = {}
         self.units: dict[str, str] = {}
         with self._archive() as archive:
             for member in archive.namelist():

@@ -30,7 +30,8 @@ class TextCatalogue:
     """The names are in the last line before the first row that holds two numbers."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.units = path, {}
+        self.path = path
+        self.units: dict[str, str] = {}
         above: list[str] = []
         with open_text(path, ROLE) as stream:
             for line in itertools.islice(

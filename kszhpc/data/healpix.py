@@ -113,7 +113,9 @@ class HealpixRegion:
                 if index:
                     values[self._locate(self._ring(index[0].ravel()))] = column
                     continue
-                part = slice(*np.searchsorted(wanted, np.int32([first, first + len(column)])))
+                part = slice(
+                    *np.searchsorted(wanted, np.array([first, first + len(column)], np.int32))
+                )
                 values[part if order is None else order[part]] = column[wanted[part] - first]
                 first += len(column)
         return values[:-1]

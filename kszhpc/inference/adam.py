@@ -58,7 +58,7 @@ class Adam:
 
         def move(fields: Tree, gradient: Tree, moments: Any) -> tuple[Tree, Any]:
             change, moments = self._moments.update(gradient, moments)
-            steps = {name: -pace * rates[name] * change[name] for name in fields}  # type: ignore[index, call-overload]
+            steps = {name: -pace * rates[name] * change[name] for name in fields}
             return optax.apply_updates(fields, steps), moments
 
         sweep = posterior.sweep(state["position"], state["moments"]["slab"], move)

@@ -34,7 +34,7 @@ class Binner:
         self.settings, self.masks, self.target = settings, masks, target
         self.z_edges, self.bins = z_edges, bins
         self.pixel_rad: tuple[float, float] | None = (target.patch.pixel_rad,) * 2
-        weights = settings.weight_paths or [None] * len(settings.paths)
+        weights = [*(settings.weight_paths or (None for _ in settings.paths))]
         if len(weights) != len(settings.paths) or (settings.weight_paths and not settings.weight):
             raise InputError(
                 "prepare.catalogue.weight_paths needs one file for each of its paths, and "
@@ -81,7 +81,7 @@ class Binner:
         return np.asarray(inside * field / np.percentile(field[inside], 75), np.float32)
 
     def _selection(self) -> Array | None:
-        selection = self.masks.shared and self.target.average(*self.masks.shared)
+        selection = self.target.average(*self.masks.shared) if self.masks.shared else None
         if self._randoms:
             selection = self._from_randoms() * (True if selection is None else selection > 0)
         return selection

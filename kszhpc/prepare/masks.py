@@ -49,7 +49,7 @@ class GalaxyMasks:
                 f"prepare.galaxy_masks names {len(settings.galaxy_masks)} files for {bins} bins."
             )
         given = settings.galaxy_mask
-        self.shared = given and read_completeness(given, "prepare.galaxy_mask", target)
+        self.shared = read_completeness(given, "prepare.galaxy_mask", target) if given else None
 
     def own(self, index: int) -> Weights | None:
         if self._settings.galaxy_masks is None:

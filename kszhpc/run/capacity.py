@@ -7,10 +7,13 @@ from functools import cached_property
 from kszhpc.cluster import devices
 from kszhpc.cluster.world import World, slab
 from kszhpc.config.schema import Config
+from kszhpc.data.dataset import Dataset
 from kszhpc.errors import InputError
 from kszhpc.inference.density import band_columns
 from kszhpc.inference.geometry import Geometry
 from kszhpc.inference.problem import UNKNOWN_FIELDS
+from kszhpc.run import inputs, model
+from kszhpc.sky.patch import Patch
 
 # Measured on the CPU, as the resident size that the arrays below do not explain.
 BASE_BYTES = 0.48e9
@@ -72,7 +75,8 @@ class Capacity:
     def _advice(self, device_gb: float) -> str:
         fewest = self.fewest_ranks(device_gb)
         if fewest is None:
-            return f"no number of ranks fits {device_gb:.3g} GB each; one bin needs {self.memory_gb(self.bins):.3g} GB"
+            least = self.memory_gb(self.bins)
+            return f"no number of ranks fits {device_gb:.3g} GB each; one bin needs {least:.3g} GB"
         return f"fewest ranks that fit {device_gb:.3g} GB each: {fewest}"
 
     def require(self, world: World, placement: devices.Placement, on_gpu: bool) -> None:
@@ -110,3 +114,43 @@ class Capacity:
                 *(self._advice(size) for size in ([device_gb] if device_gb else (16, 40, 80))),
             ]
         )
+
+
+def is_masked(dataset: Dataset) -> bool:
+    named = any(name in dataset for name in ("cmb/mask", "cmb/ivar", "galaxies/mask"))
+    return named or not dataset.header.periodic
+
+
+def capacity_for(config: Config, dataset: Dataset) -> Capacity:
+    photo_z = model.photo_z_for(config, dataset) is not None
+    geometry = model.geometry_for(config, dataset)
+    return Capacity(config, geometry, dataset.header.bins, is_masked(dataset), photo_z)
+
+
+def planned_capacity(config: Config) -> Capacity:
+    """From the dataset's header if it exists, else from the section that would make it."""
+    if config.data.path.exists():
+        with Dataset(config.data.path) as dataset:
+            return capacity_for(config, dataset)
+    mock, survey, recipe = config.simulate, config.survey, config.simulate or config.prepare
+    if recipe is None:
+        raise InputError(f"data.path: {config.data.path} does not exist. Mend the path.")
+    patch = Patch(recipe.pixels[0], recipe.pixels[1], recipe.pixel_arcmin)
+    periodic = bool(mock and mock.periodic)
+    uneven = mock and (mock.holes or mock.edge or mock.noise_variation > 1 or mock.completeness < 1)
+    bins = len(survey.z_edges) - 1 if survey.z_edges else survey.bins
+    if config.prepare and (agora := config.prepare.agora):
+        bins = (agora.last_shell - agora.first_shell + 1) // agora.merge
+    band = inputs.band_for(config, patch)
+    geometry = Geometry.around(patch, band, periodic, config.model.padding_deg)
+    photo_z = bool(survey.sigma_z or survey.nz_table)
+    return Capacity(config, geometry, bins, bool(uneven) or not periodic, photo_z)
+
+
+def dry_run(config: Config, ranks: int) -> str:
+    capacity = planned_capacity(config)
+    if not 1 <= ranks <= capacity.bins:
+        raise InputError(
+            f"{ranks} ranks for {capacity.bins} redshift bins: use 1 to {capacity.bins}."
+        )
+    return capacity.describe(ranks)

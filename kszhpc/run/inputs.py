@@ -1,6 +1,7 @@
 """From config sections to theory, instruments and redshift bins, computed once for a job."""
 
 import json
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -35,7 +36,7 @@ def theory(
     world: World, config: Config, z_edges: Array, length: int
 ) -> tuple[Array, shells.Shells]:
     """The lensed CMB and the bins' theory. Two ranks share the work of an empty cache."""
-    jobs = (
+    jobs: tuple[Callable[[], object], ...] = (
         partial(boltzmann.lensed_cmb, config.cosmology, length),
         partial(shells.shells, config.cosmology, z_edges, config.model.l_split, length),
     )

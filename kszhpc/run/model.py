@@ -72,7 +72,7 @@ def build_spectra(
     header, model, band = dataset.header, config.model, geometry.band
     instrument = dataset.instrument(band)
     photo_z = photo_z_for(config, dataset)
-    mixing = photo_z and photo_z.mixing(header.z_edges)
+    mixing = photo_z.mixing(header.z_edges) if photo_z else None
     cmb_cl, shells = inputs.theory(world, config, header.z_edges, geometry.length)
     shot_noise = 1 / header.number_density
 
@@ -83,7 +83,7 @@ def build_spectra(
         correlation = model.electron_correlation or default
         tracers = TracerSpectra.biased(shells.matter_cl, header.bias, profile, correlation)
     window = dataset.optional_spectrum("galaxies/window", band, 1.0)
-    aliased = 0.0
+    aliased = np.zeros(1)
     if "galaxies/alias_cl" in dataset:
         aliased = dataset.spectrum("galaxies/alias_cl", band, rows=(header.bins,))
     tracers = TracerSpectra(tracers.gg * window**2 + aliased, tracers.ge * window, tracers.ee)
@@ -126,13 +126,15 @@ def build_problem(
     plain = geometry.periodic and maps.observed is None and maps.ivar is None
     plain = plain and not maps.mask_per_bin and maps.completeness(0) is None
     model, solver = config.model, config.solver
-    if model.posterior != "velocity" and model.marginal_correction and not plain:
-        if model.determinant == "theory":
-            raise InputError(
-                'model.determinant = "theory" holds only for a periodic, evenly observed patch. '
-                'Use "measured".'
-            )
-    if solver.coordinates == "pixel" and (spectra.mixing or (not plain and model.masking == "exact")):
+    corrected = model.posterior != "velocity" and model.marginal_correction
+    if corrected and model.determinant == "theory" and not plain:
+        raise InputError(
+            'model.determinant = "theory" holds only for a periodic, evenly observed patch. '
+            'Use "measured".'
+        )
+    if solver.coordinates == "pixel" and (
+        spectra.mixing or (not plain and model.masking == "exact")
+    ):
         raise InputError(
             'solver.coordinates = "pixel" is the paper\'s recipe, which knows no photo-z errors '
             'and needs model.masking = "apodise" for masks and edges.'

@@ -27,7 +27,7 @@ from kszhpc.inference.quadratic import quadratic_estimate
 from kszhpc.inference.scores import Scores
 from kszhpc.inference.solver import Tree
 from kszhpc.run import directory, model, products, sanity
-from kszhpc.run.capacity import Capacity
+from kszhpc.run.capacity import Capacity, capacity_for, planned_capacity
 from kszhpc.run.datasets import open_dataset
 from kszhpc.run.identity import Identity, inspect
 from kszhpc.run.solving import Solve, Watch, solver_for
@@ -60,21 +60,12 @@ class Job:
         return Watch(self.world, self.request, deadline)
 
 
-def is_masked(dataset: Dataset) -> bool:
-    named = any(name in dataset for name in ("cmb/mask", "cmb/ivar", "galaxies/mask"))
-    return named or not dataset.header.periodic
-
-
-def capacity_for(config: Config, dataset: Dataset) -> Capacity:
-    photo_z = model.photo_z_for(config, dataset) is not None
-    geometry = model.geometry_for(config, dataset)
-    return Capacity(config, geometry, dataset.header.bins, is_masked(dataset), photo_z)
-
-
 def reconstruct(job: Job) -> dict[str, Any]:
     """Run or resume the job, and return its summary."""
     world, config, watch = job.world, job.config, job.watch()
     platform = devices.start_jax(world, config.cluster)
+    if (config.simulate or config.prepare) and not world.once(config.data.path.exists):
+        planned_capacity(config).require(world, job.placement, platform == "gpu")
     with (
         directory.claimed(world, config.output.directory),
         open_dataset(world, config, watch.interrupt) as dataset,

@@ -69,8 +69,8 @@ def measure(
     from kszhpc.data import checkpoint
     from kszhpc.inference.solver import first_state, take_step
     from kszhpc.run import directory, model
+    from kszhpc.run.capacity import capacity_for
     from kszhpc.run.datasets import open_dataset
-    from kszhpc.run.reconstruction import capacity_for
     from kszhpc.run.solving import DEFAULT_EVERY_STEPS, solver_for
 
     platform, scratch = devices.start_jax(world, config.cluster), None

@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -134,7 +135,7 @@ class Solve:
                 like = jax.eval_shape(solver.start, posterior)
                 state: State = checkpoint.load(self.world, path, self.bins, like)
             except checkpoint.DamagedCheckpoint:
-                self.world.once(lambda: directory.set_aside(path, error))  # noqa: B023, F821
+                self.world.once(partial(directory.set_aside, path, error))
                 continue
             self.history, self.resumed_from = record.history, len(record.history)
             log.info("resuming from step %d (%s)", self.resumed_from, path)

@@ -42,7 +42,8 @@ def fill_gaps(values: Array, good: Array, layers: int, neighbours: Neighbours) -
     A step at a gap's edge would ring through the observed pixels when the map is resampled.
     """
     filled, known = np.append(np.where(good, values, 0), np.float32(0)), np.append(good, False)
-    layer, grown = _rim(np.flatnonzero(~good), good, neighbours), []
+    layer = _rim(np.flatnonzero(~good), good, neighbours)
+    grown: list[Array] = []
     while layer.size and len(grown) < layers:
         near = neighbours(layer)
         filled[layer] = filled[near].sum(0) / np.maximum(known[near].sum(0), 1)

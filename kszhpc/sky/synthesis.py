@@ -78,7 +78,7 @@ class Synthesis:
         terms = [
             self.taps[:, j, None] * sparse[j : j + self.rows[0]] for j in range(self.taps.shape[1])
         ]
-        return sum(terms[1:], terms[0])
+        return jnp.asarray(sum(terms[1:], terms[0]))
 
     def from_map(self, pixels: jax.Array) -> jax.Array:
         """Σ_x map(x) φ(x) for every mode: the transpose of `to_map`."""

@@ -43,7 +43,9 @@ class VelocityCovariance:
         cell = 4 * np.pi / modes.box.area_sr  # the number of spherical harmonics in it
         ell = np.arange(math.ceil(math.sqrt(cell)))
         weights = np.minimum((ell + 1) ** 2, cell) - ell**2
-        return np.asarray(sum(w * self.at(at) for w, at in zip(weights / cell, ell, strict=True)))
+        return np.asarray(
+            sum(w * self.at(float(at)) for w, at in zip(weights / cell, ell, strict=True))
+        )
 
     def factor(self, modes: Modes, ring: int) -> Array:
         """The Cholesky factor of `of_ring`."""

@@ -1,0 +1,50 @@
+import os
+import signal
+from pathlib import Path
+
+import hypothesis
+import pytest
+from support import tiny_config
+
+hypothesis.settings.register_profile(
+    "quick", max_examples=25, deadline=None, derandomize=True, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+# Two workers share two cores, and ranks share them too.
+for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ[name] = "1"
+os.environ["JAX_PLATFORMS"] = "cpu"
+for name in [name for name in os.environ if name.startswith("SLURM_")]:
+    del os.environ[name]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def theory_cache(tmp_path_factory):
+    """Empty at the start of a test run, and shared by its workers."""
+    base = tmp_path_factory.getbasetemp()
+    folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["KSZHPC_CACHE"] = str(folder / "cache")
+
+
+@pytest.fixture(autouse=True)
+def signal_handlers():
+    """Commands that run inside the test process must not keep its signals."""
+    before = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
+    yield
+    for number, handler in before.items():
+        signal.signal(number, handler)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "samples").is_dir():
+        pytest.skip("the shared folder of reference values and sample files is absent")
+    return folder
+
+
+@pytest.fixture
+def tiny(tmp_path):
+    """The config of a mock with 5 bins of 48 × 40 pixels."""
+    return tiny_config(tmp_path)

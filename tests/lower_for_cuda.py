@@ -1,0 +1,26 @@
+"""Run on two ranks by test_devices.py: lowers each solver's step for CUDA, without a GPU."""
+
+import sys
+
+import jax
+
+import kszhpc
+from kszhpc.cluster.world import World
+from kszhpc.inference.solver import take_step
+from kszhpc.run import datasets, model
+from kszhpc.run.solving import solver_for
+
+world = World.join()
+for name in ("velocity", "joint"):
+    config = kszhpc.load_config(sys.argv[1], [f"model.posterior={name}", "simulate.edge=0.2"])
+    dataset = datasets.open_dataset(world, config)
+    geometry = model.geometry_for(config, dataset)
+    spectra, _ = model.build_spectra(world, config, dataset, geometry)
+    posterior = model.build_problem(world, config, dataset, geometry, spectra).posterior()
+    solver = solver_for(config, masked=True)
+    traced = take_step.trace(solver, posterior, jax.eval_shape(solver.start, posterior))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    calls = [line for line in text.splitlines() if "custom_call" in line and "allreduce" in line]
+    rows = "x".join(map(str, geometry.synthesis.rows))
+    if world.is_root:
+        print(f"{name}: {len(calls)} allreduces, {sum(rows in call for call in calls)} of the map")

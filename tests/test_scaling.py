@@ -1,0 +1,108 @@
+import csv
+import math
+
+import pytest
+from support import call, launcher, run
+
+from kszhpc.cli.scaling import main
+from kszhpc.run.cost_model import CostModel, Network, measured_series
+from kszhpc.run.scaling import Point, sweep
+
+
+def test_sweeps():
+    points = sweep(["strong", "weak"], [1, 2], [6], [64])
+    assert points == [Point(1, 6, 64), Point(2, 6, 64), Point(2, 12, 64)]
+
+
+def synthetic(ranks, bins, pixels, kind="measured"):
+    compute = (3e-9 * math.ceil(bins / ranks) + 8e-9) * pixels**2 * math.log2(pixels**2)
+    return {
+
+            "kind": kind,
+            "ranks": ranks,
+            "bins": bins,
+            "pixels": pixels,
+            "posterior": "joint",
+            "device": "cpu"
+        ,
+
+            "compute_seconds": compute * (5 if kind == "oversubscribed" else 1),
+            "communication_seconds": 0.0
+        ,
+
+            "io_seconds": 0.1,
+            "map_bytes": 4 * pixels**2,
+            "velocity_bytes": 0,
+            "checkpoint_gb": 1.0
+        ,
+    }
+
+
+def test_the_cost_model_recovers_known_costs_and_ignores_oversubscribed_runs():
+    rows = [
+        synthetic(1, 8, 256),
+        synthetic(2, 8, 256),
+        synthetic(2, 16, 512),
+        synthetic(4, 8, 256, "oversubscribed"),
+    ]
+    predicted = CostModel(rows, Network(10.0, 1.0)).predict(16, 240, 1024)
+    assert predicted["compute_seconds"] == pytest.approx(
+        synthetic(16, 240, 1024)["compute_seconds"]
+    )
+    assert predicted["communication_seconds"] == pytest.approx(
+        2 * 15 / 16 * 4 * 1024**2 / 1e10 + 16e-6
+    )
+    second = next(row for row in measured_series(rows) if (row["ranks"], row["bins"]) == (2, 8))
+    assert second["efficiency"] == pytest.approx(32 / 20 / 2)
+
+
+def test_a_study_runs_and_is_collected(tiny):
+    launcher(2)
+    command = [
+        "kszhpc-scaling",
+        "run",
+        tiny,
+        "--ranks",
+        "1",
+        "2",
+        "--steps=2",
+        "--set=model.posterior=velocity",
+    ]
+    status, output = run(command, tiny.parent)
+    assert status == 0, output
+    with open(tiny.parent / "scaling/scaling.csv") as stream:
+        rows = list(csv.DictReader(stream))
+    assert [row["ranks"] for row in rows if row["kind"] != "projection"] == ["1", "2"]
+    assert {"3", "240"} <= {
+        row["ranks"] for row in rows if row["kind"] == "projection" and row["network"]
+    }
+    assert float(rows[1]["communication_seconds"]) > 0 and float(rows[1]["memory_gb"]) > 0
+    assert sorted(path.name for path in (tiny.parent / "scaling").iterdir()) == [
+        "points",
+        "scaling.csv",
+        "scaling.png",
+    ]
+
+
+def test_batch_scripts_are_written_for_each_point(tiny, capsys):
+    folder = tiny.parent / "study"
+    call(
+        main,
+        capsys,
+        "sbatch",
+        tiny,
+        "--sweep=weak",
+        "--ranks",
+        1,
+        4,
+        "--output",
+        folder,
+        "--option=--gpus-per-task=1",
+    )
+    script = (folder / "r4-b20-p40.sbatch").read_text()
+    assert (
+        "#SBATCH --ntasks=4" in script
+        and "#SBATCH --gpus-per-task=1" in script
+        and "survey.bins=20" in script
+    )
+    assert "no finished points" in call(main, capsys, "collect", folder, status=2)
