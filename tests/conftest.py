@@ -1,3 +1,4 @@
+import logging
 import os
 import signal
 from pathlib import Path
@@ -28,10 +29,12 @@ def theory_cache(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def signal_handlers():
-    """Commands that run inside the test process must not keep its signals."""
+def process_state():
+    """Commands that run inside the test process must not keep its signals or its log."""
+    log = logging.getLogger("kszhpc")
     before = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
     yield
+    log.handlers, log.propagate = [], True
     for number, handler in before.items():
         signal.signal(number, handler)
 

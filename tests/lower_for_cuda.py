@@ -1,8 +1,11 @@
 """Run on two ranks by test_devices.py: lowers each solver's step for CUDA, without a GPU."""
 
 import sys
+from importlib import import_module
+from unittest.mock import Mock
 
 import jax
+import mpi4jax
 
 import kszhpc
 from kszhpc.cluster.world import World
@@ -10,6 +13,11 @@ from kszhpc.inference.solver import take_step
 from kszhpc.run import datasets, model
 from kszhpc.run.solving import solver_for
 
+# Lowering only writes text, so it needs the bridge's name and not the compiled bridge.
+if not mpi4jax.has_cuda_support():
+    vars(import_module("mpi4jax._src.xla_bridge")).update(
+        HAS_CUDA_EXT=True, mpi_xla_bridge_cuda=Mock()
+    )
 world = World.join()
 for name in ("velocity", "joint"):
     config = kszhpc.load_config(sys.argv[1], [f"model.posterior={name}", "simulate.edge=0.2"])

@@ -111,7 +111,7 @@ def wait_for(condition, what, seconds=TIMEOUT):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, f"timed out waiting for {what}"
-        time.sleep(0.02)
+        time.sleep(0.05)
 
 
 def call(main, capsys, *arguments, status=0):

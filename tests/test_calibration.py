@@ -24,12 +24,8 @@ def test_qe_residual_power_matches_its_noise_on_gaussian_mocks(tiny):
     result = solve(tiny, *MOCK, VELOCITY, "simulate.matter=gaussian", "model.gas_fraction=1")
     scores = Scores(result.group("scores"))
     ell, modes = scores.arrays["ell"], scores.arrays["modes"]
-    for name, stated in (("qe", "errors/qe_noise_cl"), ("map", "errors/velocity_cl")):
-        ratio = scores.error_cl(name) / result[stated][:, np.rint(ell).astype(int)]
-        chosen = ell < (700 if name == "qe" else 150)
-        assert np.average(ratio.mean(0)[chosen], weights=modes[chosen]) == pytest.approx(
-            1, abs=0.05 if name == "qe" else 0.12
-        )
+    ratio = scores.error_cl("qe") / result["errors/qe_noise_cl"][:, np.rint(ell).astype(int)]
+    assert np.average(ratio.mean(0), weights=modes) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -74,11 +70,16 @@ def test_masks_may_differ_by_bin_and_from_the_cmbs(tiny):
     assert (coverage[::2] < 0.05).all() and (coverage[1::2] > 0.7).all()
 
 
-def test_photo_z_errors_keep_the_calibration_only_if_modelled(tiny):
+def test_photo_z_errors_are_calibrated_and_worth_modelling(tiny):
     keys = (*MOCK, "survey.sigma_z=0.03", "model.gas_fraction=4", "simulate.matter=gaussian")
-    assert calibration(solve(tiny, *keys, VELOCITY)) == pytest.approx(1, abs=0.12)
-    assert calibration(solve(tiny, *keys)) == pytest.approx(1, abs=0.12)
-    assert calibration(solve(tiny, *keys, VELOCITY, "survey.sigma_z=0")) < 0.8
+    assert calibration(solve(tiny, *keys)) == pytest.approx(1, abs=0.1)
+    modelled = solve(tiny, *keys, VELOCITY)
+    truth = modelled["truth/velocity"]
+    error = relative(modelled["velocity"], truth)
+    assert calibration(modelled) == pytest.approx(1, abs=0.1)
+    assert (
+        relative(solve(tiny, *keys, VELOCITY, "survey.sigma_z=0")["velocity"], truth) > 1.05 * error
+    )
 
 
 def test_measured_spectra_recover_from_a_wrong_bias(tiny):

@@ -135,6 +135,7 @@ def test_the_papers_recipe_is_the_same_posterior(tiny):
     problem = build(tiny, "model.prior=diagonal", "model.marginal_correction=false")[0]
     whitened = problem.posterior()
     position = jax.jit(type(whitened).start)(whitened)[0]
+    position["velocity"] *= 3
     recipe = PixelPosterior.build(problem, np.asarray(whitened.velocity(position)))
     fields = jax.jit(PixelPosterior.start)(recipe)[0]
     assert_matches_finite_differences(recipe, fields, 30.0)

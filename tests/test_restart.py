@@ -152,9 +152,8 @@ def test_a_full_disk_loses_nothing(tiny, stopped, capsys, monkeypatch):
         assert "No space left" in call(main, capsys, *arguments, status=1)
     assert len(list((tiny.parent / "run/checkpoints").iterdir())) == 2
     limited = subprocess.run(
-        ["kszhpc-map", *arguments],
+        ["sh", "-c", 'ulimit -f 8; exec "$@"', "sh", "kszhpc-map", *arguments],
         env=environment(),
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)),
         capture_output=True,
         text=True,
         timeout=TIMEOUT,

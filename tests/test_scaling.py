@@ -17,24 +17,18 @@ def test_sweeps():
 def synthetic(ranks, bins, pixels, kind="measured"):
     compute = (3e-9 * math.ceil(bins / ranks) + 8e-9) * pixels**2 * math.log2(pixels**2)
     return {
-
-            "kind": kind,
-            "ranks": ranks,
-            "bins": bins,
-            "pixels": pixels,
-            "posterior": "joint",
-            "device": "cpu"
-        ,
-
-            "compute_seconds": compute * (5 if kind == "oversubscribed" else 1),
-            "communication_seconds": 0.0
-        ,
-
-            "io_seconds": 0.1,
-            "map_bytes": 4 * pixels**2,
-            "velocity_bytes": 0,
-            "checkpoint_gb": 1.0
-        ,
+        "kind": kind,
+        "ranks": ranks,
+        "bins": bins,
+        "pixels": pixels,
+        "posterior": "joint",
+        "device": "cpu",
+        "compute_seconds": compute * (5 if kind == "oversubscribed" else 1),
+        "communication_seconds": 0.0,
+        "io_seconds": 0.1,
+        "map_bytes": 4 * pixels**2,
+        "velocity_bytes": 0,
+        "checkpoint_gb": 1.0,
     }
 
 

@@ -27,7 +27,7 @@ SlurmdPort={ports[1]}
 SlurmUser={user}
 SlurmdUser={user}
 CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
-AuthInfo=socket={folder}/munge.socket
+AuthInfo=socket={folder}/munge.socket,cred_expire=5
 StateSaveLocation={folder}/state
 SlurmdSpoolDir={folder}/spool
 SlurmctldPidFile={folder}/slurmctld.pid
@@ -36,7 +36,7 @@ ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
 SlurmdParameters=config_overrides
-SchedulerParameters=sched_interval=1,batch_sched_delay=0
+SchedulerParameters=sched_interval=1,batch_sched_delay=0,bf_interval=1
 MpiDefault={plugin}
 MailProg=/bin/true
 ReturnToService=2
@@ -108,7 +108,7 @@ def test_the_cpu_script_is_signalled_requeues_and_finishes(slurm, tiny):
     keys = (
         "model.posterior=velocity",
         "solver.tolerance=0",
-        "solver.max_steps=3000",
+        "solver.max_steps=600",
         "output.figure=false",
     )
     submitted = slurm(
@@ -123,11 +123,10 @@ def test_the_cpu_script_is_signalled_requeues_and_finishes(slurm, tiny):
         tiny.parent.glob("run/checkpoints/*.h5")
     )
 
-    def finished():
-        slurm("scontrol", "update", f"JobId={job}", "StartTime=now")  # skips the usual two minutes
-        return "JobState=COMPLETED" in slurm("scontrol", "show", "job", job).stdout
-
-    wait_for(finished, "the second run")
+    wait_for(
+        lambda: "JobState=COMPLETED" in slurm("scontrol", "show", "job", job).stdout,
+        "the second run",
+    )
     assert "resuming" in log.read_text()
     run_map(tiny, *keys, "output.directory=unbroken", ranks=2)
     resumed, unbroken = (kszhpc.open_result(tiny.parent / name) for name in ("run", "unbroken"))

@@ -102,6 +102,9 @@ def start_jax(world: World, settings: Cluster) -> str:
     with world.together():
         import jax
 
+        from kszhpc.cluster.compilation import use_compilation_cache
+
+        use_compilation_cache(prune=world.is_root)
         try:
             platform = jax.default_backend()
         except RuntimeError as error:

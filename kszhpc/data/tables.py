@@ -77,9 +77,9 @@ def read_table(path: Path, role: str) -> Array:
         raise InputError(
             f"{path}: the first column of {role} must rise from row to row, from 0 up."
         )
-    if table.shape[1] > 2 and (table[:, 0] == np.arange(len(table)) + table[0, 0]).all():
-        if (np.diff(table[:, 1]) >= 1).all() and (table[:, 1] == np.rint(table[:, 1])).all():
-            raise InputError(f"{path}: the first column looks like row numbers. Delete it.")
+    counted = table.shape[1] > 2 and (np.diff(table[:, 0]) == 1).all()
+    if counted and (np.diff(table[:, 1]) >= 1).all() and (table[:, 1] % 1 == 0).all():
+        raise InputError(f"{path}: the first column looks like row numbers. Delete it.")
     return table
 
 
@@ -131,9 +131,9 @@ def read_spectrum(
 def read_beam(path: Path, l_range: tuple[int, int]) -> Array:
     """B_l from the second column, normalised to 1 at the first row."""
     beam = read_spectrum(path, "the beam table", 1, "cl", l_range, positive=True)
-    if beam.max() > 1.2 * beam[0]:
+    if beam.max() > 1.2 * beam[0] or beam[min(10, len(beam) - 1)] < 0.9 * beam[0]:
         raise InputError(
-            f"{path}: this rises with l, so it is no beam. Check experiment.beam_table."
+            f"{path}: this does not fall gently with l, so it is no beam. Check experiment.beam_table."
         )
     if abs(beam[0] - 1) > 1e-3:
         log.info("%s: dividing the beam by its first value, %g", path, beam[0])

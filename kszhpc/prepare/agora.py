@@ -89,7 +89,7 @@ class AgoraSky:
 
         l_split = self.target.band.l_split
         smooth_flux, smooth_density = (
-            self._region.interpolate(field, self._coarse, l_split, 1.05 * l_split)
+            self._region.interpolate(field, self._coarse, l_split, 1.3 * l_split)
             for field in (flux, overdensity)
         )
         velocity = smooth_flux / np.maximum(1 + smooth_density, 0.1)

@@ -67,11 +67,12 @@ def check_units(problem: Problem, source: str) -> None:
 def check_cmb(power: dict[str, Array], source: str, apodised: bool = False) -> None:
     ratio = power["measured_cl"] / power["model_cl"]
     ell, scatter = power["ell"], np.sqrt(2 / power["modes"])
-    typical = float(np.median(ratio))
-    if not 1 / ABSURD < typical < ABSURD:
+    absurd = (ratio < 1 / ABSURD) | (ratio > ABSURD)
+    if absurd.mean() > 0.25:
+        typical = float(np.median(ratio[absurd]))
         if typical > 1:
-            cause = "Is the map in nK, or scaled to µK twice?"
-        elif np.median(power["noise_cl"] / power["model_cl"]) > 0.9:
+            cause = "Is the map scaled to µK twice, or deconvolved while the noise is not?"
+        elif ratio[0] > 30 * ratio[-1]:
             cause = "Is the noise D_l = l(l+1) C_l / 2π where C_l is needed, or in µK-arcmin?"
         else:
             cause = "Is the map in K or mK (or ΔT/T) where µK is needed?"

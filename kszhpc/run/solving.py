@@ -134,7 +134,7 @@ class Solve:
             try:
                 like = jax.eval_shape(solver.start, posterior)
                 state: State = checkpoint.load(self.world, path, self.bins, like)
-            except checkpoint.DamagedCheckpoint:
+            except checkpoint.DamagedCheckpoint as error:
                 self.world.once(partial(directory.set_aside, path, error))
                 continue
             self.history, self.resumed_from = record.history, len(record.history)

@@ -22,7 +22,9 @@ class Positions(NamedTuple):
     frame: str
 
     def vectors(self) -> Array:
-        return np.asarray(hp.dir2vec(np.ravel(self.lon_deg), np.ravel(self.lat_deg), lonlat=True))
+        return np.reshape(
+            hp.dir2vec(np.ravel(self.lon_deg), np.ravel(self.lat_deg), lonlat=True), (3, -1)
+        )
 
     def to(self, frame: str) -> "Positions":
         if frame == self.frame:

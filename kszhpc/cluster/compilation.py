@@ -1,0 +1,40 @@
+"""Keeping JAX's compiled functions between jobs."""
+
+import os
+import platform
+import warnings
+import zlib
+from contextlib import suppress
+from pathlib import Path
+
+from kszhpc.theory.cache import cache_directory
+
+MOST_ENTRIES = 400
+
+
+def _processor() -> str:
+    """Code compiled for one kind of processor must not run on another that shares the cache."""
+    features = platform.processor()
+    with suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        features = next(
+            (line for line in lines if line.startswith(("flags", "Features"))), features
+        )
+    return f"{platform.machine()}-{zlib.crc32(features.encode()):08x}"
+
+
+def use_compilation_cache(prune: bool) -> None:
+    """Unless the user has chosen JAX's cache settings. An unreadable entry is compiled again."""
+    import jax
+
+    if any(name.startswith("JAX_") and "CACHE" in name for name in os.environ):
+        return
+    folder = cache_directory() / f"compiled-{_processor()}"
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        warnings.filterwarnings("ignore", ".*persistent compilation cache")
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+        if prune:
+            for path in sorted(folder.iterdir(), key=os.path.getmtime)[:-MOST_ENTRIES]:
+                path.unlink(missing_ok=True)
