@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from support import relative, slope, solve
 
-from kszhpc.inference.scores import Scores
+from kszhpc.report.overview import scores_of
 
 MOCK = ("simulate.pixels=256", "survey.bins=12", "survey.z_max=0.85", "model.gas_fraction=1.5")
 VELOCITY = "model.posterior=velocity"
@@ -22,7 +22,7 @@ def calibration(result):
 
 def test_qe_residual_power_matches_its_noise_on_gaussian_mocks(tiny):
     result = solve(tiny, *MOCK, VELOCITY, "simulate.matter=gaussian", "model.gas_fraction=1")
-    scores = Scores(result.group("scores"))
+    scores = scores_of(result)
     ell, modes = scores.arrays["ell"], scores.arrays["modes"]
     ratio = scores.error_cl("qe") / result["errors/qe_noise_cl"][:, np.rint(ell).astype(int)]
     assert np.average(ratio.mean(0), weights=modes) == pytest.approx(1, abs=0.05)

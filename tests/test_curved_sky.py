@@ -3,14 +3,14 @@
 import shutil
 from pathlib import Path
 
+import curved_sky
 import healpy as hp
 import numpy as np
 import pytest
 from pixell import curvedsky, enmap
-
-import curved_sky
-from kszhpc.cli import datasets, map
 from support import call, relative, slope
+
+from kszhpc.cli import datasets, map
 
 pytestmark = pytest.mark.xdist_group("curved")
 

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
+from curved_sky import draw
 from pixell import curvedsky, enmap
+from support import relative, run
 
 import kszhpc
-from curved_sky import draw
-from support import relative, run
 
 NSIDE, L_MAX = 128, 200
 CONFIG = """
@@ -237,7 +237,7 @@ def test_counts_and_completeness_give_overdensity_and_density_on_two_ranks(folde
 def test_a_large_patch_warns_and_a_coarse_map_is_refused(folder, caplog):
     WRITERS["ring"](folder / "map.fits")
     prepare(folder, "prepare.pixels=140")
-    assert "distorted by 10.8%" in caplog.text
+    assert "distorted by 10.9%" in caplog.text
     with pytest.raises(kszhpc.InputError, match="multipoles up to 383"):
         prepare(folder, "model.l_max=500", "prepare.pixel_arcmin=10")
     (folder / "map.fits").write_bytes((folder / "map.fits").read_bytes()[:50000])

@@ -9,6 +9,7 @@ from kszhpc.cli.common import Parser, configure, execute, log
 from kszhpc.cluster.signals import StopRequest
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
+from kszhpc.run.job import Job
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -44,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             ranks = world.size if arguments.ranks is None else arguments.ranks
             world.once(lambda: print(dry_run(config, ranks), flush=True))
             return
-        from kszhpc.run.reconstruction import Job, reconstruct
+        from kszhpc.run.reconstruction import reconstruct
 
         summary = reconstruct(Job(world, config, placement, request, started))
         world.once(lambda: _export(config))

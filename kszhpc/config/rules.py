@@ -14,6 +14,14 @@ def conflicts(config: Config) -> Iterator[str]:
         yield from _prepare(config.prepare)
     if config.simulate and config.prepare:
         yield "[simulate] and [prepare] both say how to make data.path. Keep one."
+    if (
+        config.simulate
+        and config.simulate.noise_correlation
+        and config.simulate.noise_variation > 1
+    ):
+        yield "simulate.noise_correlation needs even noise: drop simulate.noise_variation."
+    if (config.train.path is None) != (config.train.validation_path is None):
+        yield "give both train.path and train.validation_path, or neither."
     nside = config.output.healpix_nside
     if nside and nside & (nside - 1):
         yield f"output.healpix_nside = {nside} is not a power of two."
@@ -31,6 +39,10 @@ def _model(config: Config) -> Iterator[str]:
             )
         if model.electrons == "known":
             yield 'model.electrons = "known" leaves only v unknown: set model.posterior = "velocity".'
+    if model.network and (model.electrons == "known" or model.posterior == "correlated"):
+        yield 'model.network is a template for "joint" or "velocity": drop it, or what replaces it.'
+    if model.network and solver.coordinates == "pixel":
+        yield 'model.network needs solver.coordinates = "whitened".'
     paper = (
         model.posterior == "joint" and model.prior == "diagonal" and not model.marginal_correction
     )

@@ -92,6 +92,8 @@ class Model(Section):
     spectra: Annotated[Literal["auto", "theory", "measured"], AnyCase] = key(
         "auto", "small-scale spectra; `auto` takes the dataset's if it has them, else theory"
     )
+    network: File | None = key(None, "weights from `kszhpc-train`, in place of the linear template")
+    correlated_noise: bool = key(True, "use `cmb/galaxy_noise_cl` if the dataset has it")
     feedback_mpc: float = key(0.0, "theory spectra smooth the gas by 1 / (1 + (k R)²)", ge=0)
     electron_correlation: Positive | None = key(
         None, "of δe with δg in theory spectra: 1, or 0.95 for `correlated`", le=1
@@ -136,9 +138,15 @@ class Checkpoint(Section):
 
 
 class Errors(Section):
-    """Error bars."""
+    """Error bars. See [errors](errors.md)."""
 
     samples: int = key(0, "simulated residuals behind the error bars", ge=0, le=10000)
+    seed: int = key(0, "of those simulations", ge=0)
+    hessian_l_max: int = key(0, "also invert the Hessian of `velocity` up to this l", ge=0)
+    hessian_block: int = key(2048, "the most unknowns in one band of it", ge=1, le=16384)
+    null_tests: int | None = key(
+        None, "shifts of the galaxies against the CMB; 2 for data, 0 for a mock", ge=0, le=1000
+    )
 
 
 class Fit(Section):
@@ -228,12 +236,28 @@ class Simulate(Section):
     uncorrelated_ksz: float = key(0.0, "extra Gaussian kSZ, in units of the bins' own power", ge=0)
     feedback_mpc: float = key(0.0, "gas is smoothed by 1 / (1 + (k R)²) with this R", ge=0)
     electron_correlation: Positive = key(1.0, "correlation of the gas with the matter", le=1)
+    noise_correlation: float = key(
+        0.0, "correlation of the CMB's noise with the summed shot noise of the bins", ge=0, lt=1
+    )
     holes: int = key(0, "round holes in the mask", ge=0, le=100000)
     hole_arcmin: Positive = key(8.0, "their typical radius")
     edge: float = key(0.0, "the share of the patch beyond a wavy survey edge", ge=0, le=0.9)
     noise_variation: float = key(1.0, "largest over smallest noise rms across the patch", ge=1)
     completeness: Positive = key(1.0, "galaxy completeness varies from this to 1", le=1)
     store_electrons: bool = key(False, "store the true δe at full size")
+
+
+class Train(Section):
+    """How `kszhpc-train` makes `model.network`. See [network](network.md)."""
+
+    path: File | None = key(None, "a dataset with `truth/electrons`; else a mock from `[simulate]`")
+    validation_path: File | None = key(None, "another realisation; else another mock")
+    steps: int = key(1500, "of Adam, with a cosine decay", ge=1)
+    rate: Positive = key(5e-3, "its first learning rate")
+    channels: int = key(8, "width of the 8 residual blocks", ge=1, le=256)
+    batch: int = key(8, "crops in a step", ge=1, le=4096)
+    crop_pixels: int = key(48, "their side", ge=16, le=512)
+    seed: int = key(0, "for the first weights and the crops", ge=0, lt=2**31)
 
 
 class SkyMap(Section):
@@ -349,6 +373,7 @@ class Config(Section):
     cluster: Cluster = Field(default_factory=Cluster)
     experiment: Experiment = Field(default_factory=Experiment)
     survey: Survey = Field(default_factory=Survey)
+    train: Train = Field(default_factory=Train)
     simulate: Simulate | None = None
     prepare: Prepare | None = None
 

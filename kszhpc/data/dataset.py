@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 OVERDENSITY = "galaxies/overdensity"
 SPECTRA = {"gg": "spectra/P_gg", "ge": "spectra/P_ge", "ee": "spectra/P_ee"}
 ENTRIES = {
-    "cmb": ["temperature", "noise_cl", "beam", "extra_cl", "mask", "ivar"],
+    "cmb": ["temperature", "noise_cl", "beam", "extra_cl", "mask", "ivar", "galaxy_noise_cl"],
     "galaxies": [
         *("overdensity", "z_edges", "number_density", "bias", "mask", "window", "alias_cl"),
         *("nz", "nz_redshift"),

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from kszhpc.data.stored import attribute, open_stored, reading
+from kszhpc.data.stored import array_names, attribute, open_stored, reading
 from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array, Patch
 
@@ -56,9 +55,6 @@ def open_result(path: str | Path) -> Result:
                 f"{path.parent} holds no {RESULT}. Give the output directory of a finished "
                 "kszhpc-map run; if it was stopped, run it again to finish."
             )
-    names: list[str] = []
     with open_stored(path, "result") as file, reading(path):
-        file.visititems(
-            lambda n, entry: names.append(n) if isinstance(entry, h5py.Dataset) else None
-        )
-        return Result(path, {name: attribute(file, name) for name in file.attrs}, frozenset(names))
+        attributes = {name: attribute(file, name) for name in file.attrs}
+        return Result(path, attributes, frozenset(array_names(file)))

@@ -1,5 +1,6 @@
 """What the package's HDF5 files have in common: a format name and a version."""
 
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,11 +9,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from kszhpc.cluster.hdf5 import open_file
+from kszhpc.cluster.hdf5 import open_file, write_shared
+from kszhpc.cluster.world import World
 from kszhpc.errors import InputError
+from kszhpc.sky.patch import Array
 from kszhpc.text import describe
 
-VERSIONS = {"dataset": 1, "checkpoint": 1, "result": 1}
+VERSIONS = {"dataset": 1, "checkpoint": 1, "result": 1, "journal": 1, "network": 1}
 
 
 def stamp(kind: str) -> dict[str, Any]:
@@ -62,3 +65,31 @@ def open_stored(path: Path, kind: str) -> h5py.File:
             f"version {VERSIONS[kind]}. Upgrade kszhpc, or mend the attribute."
         )
     return file
+
+
+def array_names(file: h5py.File) -> list[str]:
+    names: list[str] = []
+    file.visit(names.append)
+    return [name for name in names if isinstance(file[name], h5py.Dataset)]
+
+
+def save_arrays(
+    path: Path, kind: str, arrays: dict[str, Array], attributes: dict[str, Any]
+) -> None:
+    """A small file from one rank, with a checksum on each array."""
+    sums = {
+        f"{name}@crc32": zlib.crc32(np.ascontiguousarray(values).data)
+        for name, values in arrays.items()
+    }
+    write_shared(
+        World(), path, 0, {}, lambda _: {}, lambda: (arrays, stamp(kind) | attributes | sums)
+    )
+
+
+def read_arrays(file: h5py.File) -> dict[str, Array]:
+    """Those of `save_arrays`."""
+    arrays = {name: np.asarray(file[name][()]) for name in array_names(file)}
+    for name, values in arrays.items():
+        if zlib.crc32(np.ascontiguousarray(values).data) != attribute(file[name], "crc32"):
+            raise OSError(f"{name} fails its checksum")
+    return arrays

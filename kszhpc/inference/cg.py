@@ -7,7 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from kszhpc.inference.solver import Quadratic, State, Tree, axpy, dot, ratio
+from kszhpc.cluster.world import World
+from kszhpc.errors import KszError
+from kszhpc.inference.solver import Quadratic, State, Tree, axpy, dot, ratio, take_step
+
+MAX_AUXILIARY_STEPS = 1000
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,10 @@ class ConjugateGradients:
     """
 
     def start(self, posterior: Quadratic) -> State:
-        value, pull = posterior.at_zero()
+        return self.begin(posterior, *posterior.at_zero())
+
+    def begin(self, posterior: Quadratic, value: jax.Array, pull: Tree) -> State:
+        """The first state for any b, given as `pull`."""
         zero = jax.tree.map(jnp.zeros_like, pull)
         return {
             "position": zero,
@@ -88,3 +95,20 @@ def solve(
     start = (jax.tree.map(jnp.zeros_like, rhs), rhs, first, inner(rhs, first), jnp.int32(0))
     end = jax.lax.while_loop(lambda c: (c[3] > floor) & (c[4] < max_steps), advance, start)
     return end[0], end[4]
+
+
+_begin = jax.jit(ConjugateGradients().begin)
+
+
+def solve_across(world: World, posterior: Quadratic, pull: Tree, tolerance: float) -> Tree:
+    """H⁻¹ `pull` on all ranks, for the many short solves that follow the main one."""
+    state = _begin(posterior, jnp.float32(0), pull)
+    for _ in range(MAX_AUXILIARY_STEPS):
+        state = jax.block_until_ready(take_step(ConjugateGradients(), posterior, state))
+        convergence = world.broadcast(float(state["convergence"]))
+        if convergence <= tolerance:
+            return state["position"]
+    raise KszError(
+        f"a solve for the errors is at {convergence:.1e} after {MAX_AUXILIARY_STEPS} steps. Raise "
+        'solver.tolerance, or use model.masking = "apodise".'
+    )

@@ -1,6 +1,7 @@
 """The unknown small-scale fields of `joint` and `correlated`, in whitened coordinates."""
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,16 @@ import numpy as np
 
 from kszhpc.inference.geometry import Geometry
 from kszhpc.sky.patch import Array, multiplicity
+
+
+class Unknowns(Protocol):
+    """How a bin's unknowns e change its τ from the template."""
+
+    def zeros(self) -> jax.Array: ...
+
+    def perturbation(self, a: jax.Array, e: jax.Array) -> jax.Array: ...
+
+    def pull_back(self, a: jax.Array, e: jax.Array, pixels: jax.Array) -> jax.Array: ...
 
 
 @jax.tree_util.register_dataclass

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from kszhpc.cluster.world import World
 from kszhpc.inference.cg import ConjugateGradients
-from kszhpc.inference.density import Density
+from kszhpc.inference.density import Unknowns
 from kszhpc.inference.likelihood import Likelihood, Observation
 from kszhpc.inference.solver import Sweep, Tree, Visit, dot, keep_gradient
 from kszhpc.inference.whitening import Whitening
@@ -22,6 +22,23 @@ from kszhpc.sky.synthesis import Synthesis
 
 # Only the rim of a mask ties t to the velocity, so its residual counts for less.
 GAP_WEIGHT = 1e-2
+
+
+@jax.jit
+def correlate(synthesis: Synthesis, templates: jax.Array, pull: jax.Array) -> jax.Array:
+    """τ_aᵀ × a map, as coefficients for each bin of the slab."""
+    rows = pull.reshape(synthesis.rows)
+    return jax.lax.map(lambda tau: synthesis.from_map(tau * rows), templates)
+
+
+@jax.jit
+def superpose(synthesis: Synthesis, templates: jax.Array, velocity: jax.Array) -> jax.Array:
+    """Σ_a τ_a v_a over the slab: the transpose of `correlate`."""
+
+    def add(a: jax.Array, total: jax.Array) -> jax.Array:
+        return total + templates[a] * synthesis.to_map(velocity[a])
+
+    return jnp.asarray(jax.lax.fori_loop(0, len(velocity), add, jnp.zeros(synthesis.rows)))
 
 
 @jax.tree_util.register_dataclass
@@ -39,11 +56,14 @@ class Posterior:
     templates: jax.Array  # τ_a in µK per km/s: (slab, *synthesis.rows)
     likelihood: Likelihood
     data: Observation
-    density: Density | None
+    density: Unknowns | None
     determinant: jax.Array | None  # R[U]: (slab, rings, width)
     measured: bool = field(metadata={"static": True})
     warm_up: int = field(metadata={"static": True})
     world: World = field(metadata={"static": True})
+
+    def with_data(self, data: Observation) -> "Posterior":
+        return replace(self, data=data)
 
     def velocity(self, position: Tree) -> jax.Array:
         """This rank's bins of v, as coefficients."""
@@ -66,14 +86,9 @@ class Posterior:
         change = self.density.perturbation(a, position["slab"]["density"][a])
         return self.templates[a] + change.reshape(self.synthesis.rows)
 
-    def project(self, pull: jax.Array) -> jax.Array:
-        """τ_aᵀ × a map, as coefficients for each bin of the slab."""
-        rows = pull.reshape(self.synthesis.rows)
-        return jax.lax.map(lambda tau: self.synthesis.from_map(tau * rows), self.templates)
-
     def at_zero(self) -> tuple[jax.Array, Tree]:
         misfit = self.likelihood.misfit(self.data, None, None)
-        local = self.whitening.pull_back(self.project(misfit.pull))
+        local = self.whitening.pull_back(correlate(self.synthesis, self.templates, misfit.pull))
         pull = {"velocity": self.world.device_sum(local)}
         if misfit.gap_gradient is not None:
             pull["gaps"] = -misfit.gap_gradient
@@ -113,7 +128,7 @@ class Posterior:
         value, prior_gradient = self.whitening.prior(u)
         size = jnp.float32(0)
         if self.density is None:
-            force = self.project(misfit.pull)
+            force = correlate(self.synthesis, self.templates, misfit.pull)
         else:
             velocity = self.whitening.velocity(u)
             force, slab, carried, cost, size = self._visit_bins(
@@ -139,7 +154,7 @@ class Posterior:
 
     def _visit_bins(
         self,
-        density: Density,
+        density: Unknowns,
         velocity: jax.Array,
         pull: jax.Array,
         slab: Tree,

@@ -9,7 +9,8 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Model
-from kszhpc.inference.density import Density
+from kszhpc.inference.correlated_noise import explained_noise, predicted_noise
+from kszhpc.inference.density import Density, Unknowns
 from kszhpc.inference.gaps import observe
 from kszhpc.inference.geometry import Geometry
 from kszhpc.inference.likelihood import Likelihood, Observation
@@ -57,16 +58,19 @@ class Problem:
         self.bins = world.slab(len(spectra.shot_noise))
         taper_arcmin = model.apodisation_arcmin if model.masking == "apodise" else None
         self.stated_noise_cl = spectra.noise_cl
-        self.noise = Noise.of(maps, spectra.noise_cl, geometry, taper_arcmin)
+        self.noise = Noise.of(
+            maps, spectra.noise_cl - explained_noise(spectra), geometry, taper_arcmin
+        )
         prior = spectra.velocity if model.prior == "coupled" else spectra.velocity.uncoupled()
         self.spectra = replace(spectra, noise_cl=self.noise.even_cl, velocity=prior)
         self._mixed = spectra.mixing and MixedFilter(spectra, spectra.mixing, geometry.band)
         self.budget = Budget(geometry, self.spectra, self._template_power())
-        temperature = maps.temperature - np.mean(
-            maps.temperature, dtype=float, where=True if maps.observed is None else maps.observed
-        ).astype(np.float32)
-        seen = temperature if maps.observed is None else temperature * maps.observed
-        self._temperature: jax.Array | Array = geometry.pad(seen)
+        temperature, seen = maps.temperature, True if maps.observed is None else maps.observed
+        if spectra.noise_cross is not None:
+            predicted = predicted_noise(self.galaxies(), geometry, spectra, self.bins)
+            temperature = temperature - geometry.crop(world.sum(predicted))
+        mean = np.float32(np.mean(temperature, dtype=float, where=seen))
+        self._temperature: jax.Array | Array = geometry.pad((temperature - mean) * seen)
 
     def _template_power(self) -> TemplatePower:
         if self._mixed:
@@ -218,5 +222,5 @@ class Problem:
             world=self.world,
         )
 
-    def _density(self, free_cl: Array) -> Density:
+    def _density(self, free_cl: Array) -> Unknowns:
         return Density.build(self.geometry, free_cl, self.spectra.ksz_amplitude[self.bins])

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from kszhpc.inference.likelihood import Likelihood, Observation
+from kszhpc.inference.posterior import correlate
 from kszhpc.inference.problem import Problem
 from kszhpc.inference.whitening import Whitening
 from kszhpc.sky.patch import Array
@@ -23,14 +24,14 @@ class QuadraticEstimate:
     filtered: Array
     noise: Array  # N_QE: (slab, rings)
     response: Array  # of each coarse pixel, relative to a typical observed one
+    pull: Array  # B C⁻¹ T on the grid
+    norm: Array  # what each coefficient was divided by
+    overlap: Array | None  # the correlation of the noise between bins
 
 
 @jax.jit
-def _correlate(
-    synthesis: Synthesis, templates: jax.Array, likelihood: Likelihood, data: Observation
-) -> jax.Array:
-    rows = likelihood.misfit(data, None, None).pull.reshape(synthesis.rows)
-    return jax.lax.map(lambda tau: synthesis.from_map(tau * rows), templates)
+def _filtered(likelihood: Likelihood, data: Observation) -> jax.Array:
+    return likelihood.misfit(data, None, None).pull
 
 
 def quadratic_estimate(problem: Problem) -> QuadraticEstimate:
@@ -41,8 +42,8 @@ def quadratic_estimate(problem: Problem) -> QuadraticEstimate:
     """
     geometry, world, bins = problem.geometry, problem.world, problem.bins
     total_cl = problem.budget.total()
-    likelihood, data = problem.total_likelihood
-    pull = _correlate(geometry.synthesis, problem.templates, likelihood, data)
+    filtered = _filtered(*problem.total_likelihood)
+    pull = correlate(geometry.synthesis, problem.templates, filtered)
     response = problem.response(total_cl)
     window = np.ones((len(bins), 1))
     if response.correlation is not None:
@@ -61,6 +62,9 @@ def quadratic_estimate(problem: Problem) -> QuadraticEstimate:
         filtered=geometry.coarse_maps(np.asarray(jax.jit(Whitening.velocity)(whitening, u))),
         noise=geometry.modes.ring_mean(1 / norm) / window,
         response=np.ones_like(raw) if local is None else local,
+        pull=np.asarray(filtered),
+        norm=norm,
+        overlap=response.correlation,
     )
 
 

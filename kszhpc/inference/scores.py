@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kszhpc.sky.patch import Array, Patch
+from kszhpc.sky.patch import Array, Patch, multiplicity
 from kszhpc.sky.power import Bands, harmonics
 from kszhpc.sky.windows import taper
 
@@ -21,18 +21,37 @@ class CoarseSpectra:
         ly = np.fft.fftfreq(my, 1 / my) * patch.l_step[0]
         lx = np.arange(mx // 2 + 1) * patch.l_step[1]
         edges = np.array([*(edge for edge in BAND_EDGES if edge < l_split), l_split])
-        self.bands = Bands(np.hypot(ly[:, None], lx), mx, edges)
+        self._ell = np.hypot(ly[:, None], lx)
+        self.bands = Bands(self._ell, mx, edges)
         self.footprint, self._area_sr = footprint, patch.area_sr
         whole = periodic and footprint.all()
         self._window = None if whole else taper(footprint, 2.0, periodic)
 
     def cross(self, first: Array, second: Array) -> Array:
         """C_l of each bin: (bins, bands)."""
-        pairs = (
-            [harmonics(field, self._area_sr, self._window) for field in pair]
-            for pair in zip(first, second, strict=True)
-        )
+        modes = self._harmonics(first)
+        pairs = zip(modes, modes if second is first else self._harmonics(second), strict=True)
         return np.array([self.bands.cross(a, b) for a, b in pairs])
+
+    def _harmonics(self, maps: Array) -> Array:
+        return np.array([harmonics(field, self._area_sr, self._window) for field in maps])
+
+    def matrix(self, first: Array, second: Array) -> Array:
+        """C_l between every pair of bins: (first's bins, second's bins, bands)."""
+        weighted = self._harmonics(first) * multiplicity(first.shape[-1])
+        other, bands = self._harmonics(second).conj(), self.bands
+        chosen = (
+            (self._ell > low) & (self._ell <= high)
+            for low, high in zip(bands.lower, bands.upper, strict=True)
+        )
+        return np.asarray(
+            np.stack([(weighted[:, c] @ other[:, c].T).real for c in chosen], -1) / bands.count
+        )
+
+    def band_means(self, cl: Array) -> Array:
+        """Spectra indexed by l, averaged over each band's modes."""
+        every = np.arange(cl.shape[1])
+        return np.array([self.bands.mean(np.interp(self._ell, every, row)) for row in cl])
 
 
 def footprint_of(coverage: Array) -> Array:

@@ -25,6 +25,7 @@ class Spectra:
     ksz_amplitude: Array  # (bins,), f_a / c in µK per km/s
     velocity: VelocityCovariance
     mixing: Mixing | None = None  # of true shells into observed bins, by photo-z errors
+    noise_cross: Array | None = None  # between the CMB map's noise and each bin's shot noise
 
     @property
     def observed_gg(self) -> Array:

@@ -113,10 +113,11 @@ class AgoraSky:
             for name, by in ((given.velocity, 1.0), other)
             for distance, f in factors.items()
         }
-        best = min(options, key=lambda option: abs(math.log(max(options[option], 1e-30))))
+        best = sorted(options, key=lambda option: abs(math.log(max(options[option], 1e-30))))
+        closest = ", or ".join(f"{option} ({options[option]:.2g})" for option in best[:2])
         message = (
             f"{self.groups[index][0].velocity}: the velocity's rms is {ratio:.3g} times linear "
-            f"theory's. In [{KEY}], {best} comes closest ({options[best]:.2g})."
+            f"theory's. The closest choices in [{KEY}] are {closest}."
         )
         if miss > math.log(REFUSED_RMS_RATIO):
             raise InputError(message)

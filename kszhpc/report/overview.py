@@ -10,6 +10,11 @@ from kszhpc.report.drawing import COLOURS, LABELS, show_map
 MAPS = {"truth": "truth/velocity", "qe_filtered": "velocity_qe_filtered", "map": "velocity"}
 
 
+def scores_of(result: Result) -> Scores | None:
+    scored = result.group("scores")
+    return Scores(scored | result.group("bands")) if scored else None
+
+
 def overview(result: Result) -> Figure:
     """At the bin nearest z = 1. Without a truth, the last panel is the expected r(l)."""
     z, inside = result["z"], result["footprint"] > 0
@@ -27,8 +32,7 @@ def overview(result: Result) -> Figure:
     )
 
     axes = figure.add_axes((0.76, 0.14, 0.225, 0.75))
-    if "scores/ell" in result:
-        scores = Scores(result.group("scores"))
+    if scores := scores_of(result):
         near = np.argsort(np.abs(np.arange(len(z)) - chosen))[:5]
         for name in ("qe", "qe_filtered", "map"):
             r = scores.correlation(name, near)

@@ -10,6 +10,7 @@ from kszhpc.cluster.signals import StopRequest
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.errors import InputError
+from kszhpc.run.job import Job
 
 if TYPE_CHECKING:
     from kszhpc.data.result import Result
@@ -34,7 +35,5 @@ def reconstruct(config: Config) -> "Result":
     from kszhpc.data.result import open_result
     from kszhpc.run import reconstruction
 
-    reconstruction.reconstruct(
-        reconstruction.Job(_world(), config, placement, StopRequest(), started)
-    )
+    reconstruction.reconstruct(Job(_world(), config, placement, StopRequest(), started))
     return open_result(config.output.directory)

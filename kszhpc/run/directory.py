@@ -19,7 +19,7 @@ from kszhpc.run.identity import Identity, differences
 
 log = logging.getLogger(__name__)
 
-CHECKPOINTS = "checkpoints"
+CHECKPOINTS, JOURNAL = "checkpoints", "journal"
 DERIVED = ("velocity.png", "velocity.fits", "velocity_healpix.fits", "report.html")
 MEND = "Choose another output.directory, or pass --overwrite to start again."
 
@@ -31,7 +31,11 @@ def claimed(world: World, directory: Path) -> Iterator[None]:
     with world.together():
         if world.is_root:
             lock = DirectoryLock(directory)
-            for pattern in (f".*{PARTIAL}", f"{CHECKPOINTS}/.*{PARTIAL}*"):
+            for pattern in (
+                f".*{PARTIAL}",
+                f"{CHECKPOINTS}/.*{PARTIAL}*",
+                f"{JOURNAL}/.*{PARTIAL}",
+            ):
                 for leftover in directory.glob(pattern):
                     leftover.unlink(missing_ok=True)
     try:
@@ -62,8 +66,9 @@ def finished(config: Config, identity: Identity, max_steps: int) -> dict[str, An
     directory = config.output.directory
     if config.output.overwrite:
         with writing(directory):
-            if (directory / CHECKPOINTS).exists():
-                shutil.rmtree(directory / CHECKPOINTS)
+            for name in (CHECKPOINTS, JOURNAL):
+                if (directory / name).exists():
+                    shutil.rmtree(directory / name)
         return None
     if not (directory / RESULT).exists():
         return None
@@ -79,8 +84,8 @@ def finished(config: Config, identity: Identity, max_steps: int) -> dict[str, An
         return None
     before = result.record("config")
     now = config.model_dump(mode="json")
-    for section, key in (("errors", "samples"), ("output", "densities")):
-        if now[section][key] and now[section][key] != before[section][key]:
+    for section, key in (*(("errors", name) for name in now["errors"]), ("output", "densities")):
+        if now[section][key] and now[section][key] != before[section].get(key):
             raise InputError(f"{result.path} was made with another {section}.{key}. {MEND}")
     if not (directory / SUMMARY).exists():
         write_json(directory / SUMMARY, summary)

@@ -8,6 +8,7 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import ENTRIES, OVERDENSITY, Dataset, checksum
+from kszhpc.data.network import read_network
 from kszhpc.inference.maps import Maps
 from kszhpc.run.model import photo_z_for
 from kszhpc.sky.patch import Array
@@ -53,6 +54,8 @@ def inspect(world: World, config: Config, dataset: Dataset, maps: Maps) -> tuple
     identity["dataset periodic"] = header.periodic
     if photo_z := photo_z_for(config, dataset):
         identity["photo-z errors"] = checksum(photo_z.nz.astype(np.float32))
+    if network := config.model.network:
+        identity["the network"] = world.once(lambda: read_network(network).checksum)
     return identity | _keys(config), world.all_bins(np.array(moments))
 
 
@@ -63,7 +66,7 @@ def _keys(config: Config) -> Identity:
     )
     flat = {f"{section}.{k}": v for section, values in keys.items() for k, v in values.items()}
     flat["solver.method"] = config.method
-    for free in ("solver.max_steps", "solver.tolerance"):
+    for free in ("solver.max_steps", "solver.tolerance", "model.network"):
         flat.pop(free, None)
     return flat
 

@@ -1,6 +1,6 @@
 """From a config and a dataset to the problem that they pose."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from kszhpc.theory.shells import Shells
 
 # `correlated` without spectra in the dataset: δe is the matter, and correlates with δg by this
 DEFAULT_CORRELATION = 0.95
+NOISE_CROSS = "cmb/galaxy_noise_cl"
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,14 @@ def build_spectra(
         velocity=shells.velocity,
         mixing=mixing,
     )
+    if model.correlated_noise and model.electrons != "known" and NOISE_CROSS in dataset:
+        cross = dataset.spectrum(NOISE_CROSS, band, -np.inf, (header.bins,))
+        if mixing or band.restrict((1 / shot_noise) @ cross**2 - instrument.noise_cl).max() > 0:
+            raise dataset.error(
+                f"{NOISE_CROSS} needs exact redshifts, and can explain at most all of "
+                "cmb/noise_cl. Check its units, or set model.correlated_noise = false."
+            )
+        spectra = replace(spectra, noise_cross=band.restrict(cross))
     return spectra, shells
 
 
@@ -139,4 +148,13 @@ def build_problem(
             'solver.coordinates = "pixel" is the paper\'s recipe, which knows no photo-z errors '
             'and needs model.masking = "apodise" for masks and edges.'
         )
+    if config.errors.hessian_l_max and not plain:
+        raise InputError(
+            "errors.hessian_l_max treats bands of l as independent, which masks and edges spoil. "
+            "Use errors.samples."
+        )
+    if model.network:
+        from kszhpc.run.network import network_problem
+
+        return network_problem(world, config, dataset, geometry, spectra)
     return Problem(world, model, geometry, spectra, maps, solver.filter_tolerance)

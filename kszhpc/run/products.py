@@ -6,11 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from kszhpc.cluster.world import World
 from kszhpc.data.dataset import Dataset
 from kszhpc.inference import scores
+from kszhpc.inference.cleaning import cleaning_test
+from kszhpc.inference.posterior import superpose
 from kszhpc.inference.problem import Problem
 from kszhpc.inference.quadratic import QuadraticEstimate
 from kszhpc.inference.solver import Tree
+from kszhpc.run import sanity
 from kszhpc.sky.patch import Array
 from kszhpc.sky.power import convolve
 from kszhpc.sky.synthesis import Synthesis
@@ -40,22 +44,72 @@ def velocity_arrays(
     }
 
 
+def under(group: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    return {f"{group}/{name}": values for name, values in arrays.items()}
+
+
 def cmb_arrays(
-    problem: Problem, posterior: Any, position: Tree, coefficients: Array
+    problem: Problem, dataset: Dataset, posterior: Any, position: Tree, coefficients: Array
 ) -> dict[str, Array]:
-    """The kSZ map, Σ f_a (1 + δe_a) v_a, and the CMB map with it taken out."""
-    geometry, maps = problem.geometry, problem.maps
-    small = jax.jit(type(posterior).ksz)(posterior, position)
-    bulk = np.tensordot(problem.spectra.ksz_amplitude[problem.bins], coefficients, 1)
-    bulk = problem.world.sum(bulk).astype(np.float32)
-    large = jax.jit(Synthesis.to_map)(geometry.synthesis, bulk)
-    ksz = np.asarray(small) + np.asarray(large).reshape(geometry.grid.shape)
-    seen = convolve(ksz, problem.spectra.beam.astype(np.float32)[geometry.ell_index])
-    cleaned = maps.temperature - geometry.crop(seen)
-    return {
-        "ksz": geometry.crop(ksz),
-        "cmb_cleaned": cleaned if maps.observed is None else cleaned * maps.observed,
+    """The kSZ map, Σ f_a (1 + δe_a) v_a, the CMB map with it taken out, and tests of both.
+
+    Only the first rank gets them.
+    """
+    geometry, world, maps = problem.geometry, problem.world, problem.maps
+    resolved = ksz = world.sum(
+        np.array(superpose(geometry.synthesis, problem.templates, coefficients))
+    )
+    if problem.model.posterior != "velocity":
+        ksz = np.asarray(jax.block_until_ready(jax.jit(type(posterior).ksz)(posterior, position)))
+    bulk = world.sum(np.tensordot(problem.spectra.ksz_amplitude[problem.bins], coefficients, 1))
+    arrays = {}
+    with world.together():
+        if world.is_root:
+            large = jax.jit(Synthesis.to_map)(geometry.synthesis, bulk.astype(np.float32))
+            ksz = ksz.reshape(geometry.grid.shape) + np.reshape(large, geometry.grid.shape)
+            beam = problem.spectra.beam.astype(np.float32)[geometry.ell_index]
+            cleaned = maps.temperature - geometry.crop(convolve(ksz, beam))
+            arrays["ksz"] = geometry.crop(ksz)
+            arrays["cmb_cleaned"] = cleaned if maps.observed is None else cleaned * maps.observed
+            fitted = convolve(resolved.reshape(geometry.grid.shape), beam)
+            arrays |= under("residual_power", sanity.cmb_power(problem, fitted))
+            arrays |= under("cleaning", _cleaning(problem, dataset, arrays))
+    return arrays
+
+
+def _cleaning(problem: Problem, dataset: Dataset, arrays: dict[str, Array]) -> dict[str, Array]:
+    truths = {"cmb": "truth/cmb", "true_ksz": "truth/ksz"}
+    if not all(
+        name in dataset and dataset.shape(name) == arrays["ksz"].shape for name in truths.values()
+    ):
+        return {}
+    maps = {short: np.nan_to_num(dataset.read(name)) for short, name in truths.items()}
+    maps |= {
+        "observed": dataset.temperature,
+        "cleaned": arrays["cmb_cleaned"],
+        "ksz": arrays["ksz"],
     }
+    return cleaning_test(problem.geometry, dataset.observed, maps)
+
+
+def figures_of_merit(
+    world: World, binned: dict[str, Array], shared: dict[str, Array]
+) -> dict[str, Any]:
+    """For the summary."""
+    figures: dict[str, Any] = {}
+    if world.is_root:
+        ratio = shared["residual_power/measured_cl"] / shared["residual_power/model_cl"]
+        figures["chi2_per_mode"] = float(np.average(ratio, weights=shared["residual_power/modes"]))
+    if "null/significance" in shared:
+        data, *shifted = shared["null/significance"].tolist()
+        figures["excess_power_sigma"] = {"data": data, "shifted": shifted}
+    scored = {
+        n.partition("/")[2]: world.all_bins(v) for n, v in binned.items() if n.startswith("scores/")
+    }
+    if scored:
+        bands = {name: shared[f"bands/{name}"] for name in ("ell", "modes")}
+        figures["scores"] = scores.Scores(scored | bands).summary(shared["z"])
+    return world.broadcast(figures)
 
 
 def true_velocity(dataset: Dataset, bins: range, shape: tuple[int, ...]) -> Array | None:
@@ -100,4 +154,4 @@ def score_arrays(
     compared = scores.compare(
         spectra, truth, {short: arrays[name] for short, name in names.items()}
     )
-    return {"truth/velocity": truth} | {f"scores/{name}": value for name, value in compared.items()}
+    return {"truth/velocity": truth} | under("scores", compared)

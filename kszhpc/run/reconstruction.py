@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 import statistics
 import time
 from dataclasses import dataclass
@@ -13,51 +12,29 @@ import jax
 import numpy as np
 
 from kszhpc import __version__
-from kszhpc.cluster import devices, walltime
+from kszhpc.cluster import devices
 from kszhpc.cluster.hdf5 import uses_mpio, write_shared
-from kszhpc.cluster.signals import StopRequest
-from kszhpc.cluster.world import World
-from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset
 from kszhpc.data.result import RESULT, SUMMARY
 from kszhpc.data.stored import stamp
+from kszhpc.inference.nulls import null_tests
 from kszhpc.inference.pixel_posterior import PixelPosterior
 from kszhpc.inference.problem import Problem
 from kszhpc.inference.quadratic import quadratic_estimate
-from kszhpc.inference.scores import Scores
 from kszhpc.inference.solver import Tree
-from kszhpc.run import directory, model, products, sanity
+from kszhpc.run import directory, model, products, sanity, uncertainty
 from kszhpc.run.capacity import Capacity, capacity_for, planned_capacity
 from kszhpc.run.datasets import open_dataset
 from kszhpc.run.identity import Identity, inspect
-from kszhpc.run.solving import Solve, Watch, solver_for
+from kszhpc.run.job import Job
+from kszhpc.run.journal import Journal
+from kszhpc.run.solving import Solve, solver_for
 from kszhpc.sky.patch import Array
 
 log = logging.getLogger(__name__)
 
 DEFAULT_MAX_STEPS, DEFAULT_MASKED_MAX_STEPS = 60, 200
-
-
-@dataclass(frozen=True)
-class Job:
-    """A config, and the process that runs it."""
-
-    world: World
-    config: Config
-    placement: devices.Placement
-    request: StopRequest
-    started: float  # on time.monotonic
-
-    def watch(self) -> Watch:
-        settings, deadline = self.config.checkpoint, math.inf
-        if self.world.is_root:
-            left = walltime.slurm_seconds_left()
-            if left is not None:
-                deadline = time.monotonic() + left
-            if settings.wall_minutes:
-                deadline = min(deadline, self.started + 60 * settings.wall_minutes)
-            deadline -= min(settings.margin_seconds, 0.2 * (deadline - self.started))
-        return Watch(self.world, self.request, deadline)
+DEFAULT_NULL_TESTS = 2
 
 
 def reconstruct(job: Job) -> dict[str, Any]:
@@ -124,24 +101,17 @@ class _Reconstruction:
         coefficients = np.asarray(jax.jit(type(posterior).velocity)(posterior, position))
         solve_seconds = self._clock() - began
 
-        binned = products.velocity_arrays(problem, coefficients, quadratic_estimate(problem))
-        coarse = products.coarse_spectra(problem, binned["coverage"])
-        binned |= products.score_arrays(problem, dataset, coarse, binned)
-        shared = products.cmb_arrays(problem, posterior, position, coefficients)
-        shared |= {f"cmb_power/{name}": values for name, values in power.items()}
+        journal = Journal(solve.watch, config.output.directory / directory.JOURNAL, identity)
+        binned, shared = self._products(problem, posterior, position, coefficients, journal)
+        shared |= products.under("cmb_power", power)
         shared |= {
             "z": shells.z,
             "z_edges": dataset.header.z_edges,
-            "footprint": coarse.footprint.astype(np.uint8),
             "history": np.array(solve.history),
         }
-        scored = {n[7:]: world.all_bins(v) for n, v in binned.items() if n.startswith("scores/")}
-        summary = self._summary(solve_seconds)
-        if scored:
-            bands = {"ell": coarse.bands.ell, "modes": coarse.bands.count}
-            shared |= {f"scores/{name}": values for name, values in bands.items()}
-            summary["scores"] = Scores(scored | bands).summary(shells.z)
+        summary = self._summary(solve_seconds) | products.figures_of_merit(world, binned, shared)
         self._write(problem, posterior, position, binned, shared, summary)
+        journal.discard()
         if not solve.converged and config.solver.tolerance > 0:
             log.warning(
                 "not converged after %d steps (%.1e against a tolerance of %.1e). Raise "
@@ -149,6 +119,38 @@ class _Reconstruction:
                 *(len(solve.history), solve.history[-1][1], config.solver.tolerance),
             )
         return summary
+
+    def _products(
+        self,
+        problem: Problem,
+        posterior: Any,
+        position: Tree,
+        coefficients: Array,
+        journal: Journal,
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The arrays with a row for each of this rank's bins, and the others."""
+        config, qe = self.job.config, quadratic_estimate(problem)
+        binned = products.velocity_arrays(problem, coefficients, qe)
+        coarse = products.coarse_spectra(problem, binned["coverage"])
+        binned |= products.score_arrays(problem, self.dataset, coarse, binned)
+        for short, name in (("map", "velocity"), ("qe", "velocity_qe")):
+            binned[f"power/{short}_cl"] = coarse.cross(binned[name], binned[name])
+        if config.errors.samples:
+            binned |= uncertainty.sampled_errors(problem, config, journal, coarse, binned)
+        if config.errors.hessian_l_max:
+            binned["errors/hessian_cl"] = uncertainty.hessian_errors(problem, config, journal)
+        shared = products.cmb_arrays(problem, self.dataset, posterior, position, coefficients)
+        shifts = config.errors.null_tests
+        if shifts is None:
+            shifts = 0 if "truth/velocity" in binned else DEFAULT_NULL_TESTS
+        if shifts:
+            shared |= products.under("null", null_tests(problem, qe, coarse, shifts))
+        bands = coarse.bands
+        shared |= products.under(
+            "bands",
+            {"ell": bands.ell, "lower": bands.lower, "upper": bands.upper, "modes": bands.count},
+        )
+        return binned, shared | {"footprint": coarse.footprint.astype(np.uint8)}
 
     def _check(self, problem: Problem, moments: Array) -> dict[str, Array]:
         source, wanted = str(self.dataset.path), self.job.config.data.check_power
@@ -232,7 +234,9 @@ class _Reconstruction:
                 "periodic": header.periodic,
                 "l_split": config.model.l_split,
                 "velocity@unit": "km/s",
-                "errors/velocity_cl@method": "preconditioner approximation",
+                "errors/velocity_cl@method": f"{config.errors.samples} simulated residuals"
+                if config.errors.samples
+                else "preconditioner approximation",
             }
             return shared, attributes | ({"wcs": header.wcs} if header.wcs else {})
 

@@ -17,20 +17,25 @@ ABSURD = 300.0  # and beyond this, refused
 OVERRIDE = "Set data.check_power = false to go on regardless."
 
 
-def cmb_power(problem: Problem) -> dict[str, Array]:
+def cmb_power(problem: Problem, resolved_ksz: Array | None = None) -> dict[str, Array]:
     """Band powers of the CMB map, and what the model expects of them.
 
+    `resolved_ksz`, on the grid and after the beam, is first taken out of both.
     Under a mask the map is first filled and whitened, or the bright large scales would leak
     into the faint small ones.
     """
     geometry, noise = problem.geometry, problem.noise
     grid, band = geometry.grid, geometry.band
-    expected = 1 / problem.inverse(problem.budget.total())
+    budget, temperature, window = problem.budget, problem.filled_temperature(), None
+    expected = 1 / problem.inverse(
+        budget.total() if resolved_ksz is None else budget.given_templates()
+    )
+    if resolved_ksz is not None:
+        temperature = temperature - resolved_ksz
     floor = np.maximum.accumulate(expected[: band.l_max + 1][::-1])[::-1]
     expected[: band.l_split] = floor[: band.l_split]
     expected[band.l_max :] = np.maximum.accumulate(expected[band.l_max :])
     whitening = expected.astype(np.float32)[geometry.ell_index] ** -0.5
-    temperature, window = problem.filled_temperature(), None
     if noise.taper is not None:
         temperature = temperature * noise.taper / np.sqrt(np.mean(noise.taper**2))
     elif noise.excess is not None:

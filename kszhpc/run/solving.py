@@ -11,7 +11,6 @@ from typing import Any
 import jax
 
 from kszhpc.cluster.hdf5 import uses_mpio, writing
-from kszhpc.cluster.signals import StopRequest
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data import checkpoint
@@ -21,6 +20,7 @@ from kszhpc.inference.cg import ConjugateGradients
 from kszhpc.inference.solver import Solver, State, first_state, take_step
 from kszhpc.run import directory
 from kszhpc.run.identity import Identity
+from kszhpc.run.job import Watch
 from kszhpc.run.progress import Progress
 
 log = logging.getLogger(__name__)
@@ -54,31 +54,6 @@ def solver_for(config: Config, masked: bool) -> Solver:
         "gaps": rate * EPSILON,
     }
     return Adam(tuple(rates.items()), momentum, 0.9, EPSILON, given.decay, given.decay_steps, True)
-
-
-@dataclass
-class Watch:
-    """The reasons to stop early. The first rank's clock decides for all."""
-
-    world: World
-    request: StopRequest
-    deadline: float = math.inf  # on time.monotonic, with the margin taken off
-
-    def reason(self, seconds_needed: float = 0.0) -> str | None:
-        """The same answer on every rank: why to stop now, if there is a reason."""
-        own = self.request.reason and f"{self.request.reason} on rank {self.world.rank}"
-        if self.world.is_root and time.monotonic() + seconds_needed > self.deadline:
-            own = own or "the wall-time limit"
-        return next(filter(None, self.world.gather(own)), None)
-
-    def interrupt(self) -> None:
-        """For stages that have nothing to save. It fails on the signalled rank alone."""
-        if reason := self.request.reason:
-            raise Stopped(f"stopped by {reason}. Run the same command again to continue.")
-
-    def check_signals(self) -> None:
-        with self.world.together():
-            self.interrupt()
 
 
 @dataclass
@@ -176,7 +151,9 @@ class Solve:
         settings, step = self.config.checkpoint, len(self.history)
         if settings.every_steps == 0 and settings.every_minutes == 0:
             return False
-        if self.done and not self.converged:  # so that raising max_steps can go on from here
+        # Raising max_steps goes on from here, and so do error bars that are interrupted.
+        errors = self.config.errors
+        if self.done and (not self.converged or errors.samples or errors.hessian_l_max):
             return True
         if settings.every_steps is None:
             by_steps = step % DEFAULT_EVERY_STEPS == 0 and seconds_unsaved > DEFAULT_SPACING_SECONDS

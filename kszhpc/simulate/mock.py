@@ -108,6 +108,7 @@ class _Writer:
         affordable = max(1, int(SHELL_CACHE_BYTES / 8 / self.box.ny / self.box.nx))
         self.shell = lru_cache(int(min(2 * needed - 1, affordable)))(self._shell)
         self.ksz = ExactSum(self.box.shape)
+        self.shot = ExactSum(header.patch.shape) if settings.noise_correlation else None
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
         settings, patch = self.mock.settings, self.mock.header.patch
@@ -160,10 +161,14 @@ class _Writer:
         random = stream(self.mock.settings.seed, "shot", index)
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.mock.settings.galaxies == "poisson":
-                density = random.poisson(np.maximum(expected * (1 + density), 0)) / expected - 1
+                seen = random.poisson(np.maximum(expected * (1 + density), 0)) / expected - 1
             else:
-                density += random.standard_normal(density.shape, np.float32) / np.sqrt(expected)
-        return self._hide(density)
+                seen = density + random.standard_normal(density.shape, np.float32) / np.sqrt(
+                    expected
+                )
+            if self.shot:
+                self.shot.add(np.nan_to_num((seen - density) * np.sqrt(expected / header.bins)))
+        return self._hide(seen)
 
     def _hide(self, field: Array) -> Array:
         seen = self.footprint.observed
@@ -179,15 +184,18 @@ class _Writer:
 
     def finish(self) -> Contents:
         ksz = self.world.sum(self.ksz.counts) * ExactSum.UNIT
+        shot = self.world.sum(self.shot.counts) * ExactSum.UNIT if self.shot else None
         if not self.world.is_root:
             return {}, {}
         instrument, footprint = self._instrument(), self.footprint
+        header, correlation = self.mock.header, self.mock.settings.noise_correlation
+        margins = [(0, n - m) for n, m in zip(self.box.shape, header.patch.shape, strict=True)]
+        shared = None if shot is None else (correlation, np.pad(shot, margins))
         variance = footprint.noise_variance
         if variance is not None:
-            margins = [(0, n - m) for n, m in zip(self.box.shape, variance.shape, strict=True)]
             variance = np.pad(variance, margins, mode="edge")
         observed, primary, ivar = observe_cmb(
-            self.box, ksz, self.mock.cmb_cl, instrument, self.mock.settings.seed, variance
+            self.box, ksz, self.mock.cmb_cl, instrument, self.mock.settings.seed, variance, shared
         )
         maps = {
             "cmb/temperature": self._hide(observed[self.cut]),
@@ -197,6 +205,9 @@ class _Writer:
             "truth/cmb": primary[self.cut],
             "truth/ksz": ksz[self.cut],
         }
-        arrays, attributes = self.mock.header.contents(instrument)
+        arrays, attributes = header.contents(instrument)
+        if correlation:
+            product = instrument.noise_cl / header.number_density[:, None] / header.bins
+            arrays["cmb/galaxy_noise_cl"] = correlation * np.sqrt(product)
         arrays |= {name: m.astype(np.float32) for name, m in maps.items() if m is not None}
         return arrays, attributes

@@ -27,18 +27,31 @@ class ExactSum:
 
 
 def observe_cmb(
-    box: Patch, ksz: Array, cmb_cl: Array, instrument: Instrument, seed: int, variance: Array | None
+    box: Patch,
+    ksz: Array,
+    cmb_cl: Array,
+    instrument: Instrument,
+    seed: int,
+    variance: Array | None,
+    shared: tuple[float, Array] | None = None,
 ) -> tuple[Array, Array, Array | None]:
     """The observed map, the primary CMB in it, and the inverse variance of its pixels.
 
-    `variance` modulates the white floor of the noise over the box.
+    `variance` modulates the white floor of the noise over the box. `shared` is a correlation,
+    and the white map of unit variance that the noise has it with.
     """
     sky, random = stream(seed, "cmb"), stream(seed, "noise")
     primary = gaussian_field(box, box.on_grid(cmb_cl), sky)
     extra = gaussian_field(box, box.on_grid(instrument.extra_cl), sky)
     observed = convolve(ksz + primary + extra, box.on_grid(instrument.beam))
     floor = 0.0 if variance is None else instrument.noise_cl.min()
-    observed += gaussian_field(box, box.on_grid(instrument.noise_cl - floor), random)
+    power = box.on_grid(instrument.noise_cl - floor)
+    noise = gaussian_field(box, power, random)
+    if shared:
+        correlation, white = shared
+        noise *= (1 - correlation**2) ** 0.5
+        noise += correlation * convolve(white, np.sqrt(power / box.pixel_sr))
+    observed += noise
     if variance is None:
         return observed, primary, None
     variance = variance * floor / box.pixel_sr

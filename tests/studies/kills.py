@@ -15,8 +15,9 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-import kszhpc
 from support import TIMEOUT, kill_tree, sets, started, tiny_config, wait_for
+
+import kszhpc
 
 KEYS = (
     "simulate.pixels=384",

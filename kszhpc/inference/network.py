@@ -1,0 +1,79 @@
+"""The paper's ResNet, which improves on the linear estimate of the electrons."""
+
+import math
+from typing import Any
+
+import haiku as hk
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kszhpc.inference.geometry import Geometry
+from kszhpc.inference.spectra import Spectra
+from kszhpc.sky.patch import Array
+
+BLOCKS = 8
+REACH = 2 * BLOCKS + 2  # pixels that one output can see, in each direction
+TILE = 256
+
+Weights = dict[str, dict[str, Any]]
+
+
+def _resnet(estimate: jax.Array, context: jax.Array, channels: int) -> jax.Array:
+    """(batch, ny, nx) in, and the same out. It starts as the identity."""
+    scale = jnp.exp(context[:, :1, None])
+    inputs = (estimate / scale)[..., None]
+    told = jnp.broadcast_to(context[:, None, None], (*estimate.shape, context.shape[1]))
+    x = hk.Conv2D(channels, 3, name="first")(jnp.concatenate([inputs, told], axis=-1))
+    for block in range(BLOCKS):
+        inner = jax.nn.gelu(hk.Conv2D(channels, 3, name=f"block{block}_a")(x))
+        x += hk.Conv2D(channels, 3, name=f"block{block}_b")(inner) / BLOCKS**0.5
+    return estimate + scale * hk.Conv2D(1, 3, w_init=jnp.zeros, name="last")(x)[..., 0]
+
+
+_network = hk.without_apply_rng(hk.transform(_resnet))
+
+
+def first_weights(channels: int, seed: int) -> Weights:
+    start = jax.jit(_network.init, static_argnums=3)
+    return dict(start(jax.random.key(seed), jnp.zeros((1, 8, 8)), jnp.zeros((1, 2)), channels))
+
+
+def apply(weights: Weights, estimate: jax.Array, context: jax.Array) -> jax.Array:
+    """On a batch of crops, with zeros beyond their edges."""
+    return jnp.asarray(_network.apply(weights, estimate, context, len(weights["first"]["b"])))
+
+
+def apply_tiled(
+    weights: Weights, estimate: jax.Array, context: jax.Array, tile: int = TILE
+) -> jax.Array:
+    """On one periodic map of any size. Tiles overlap by the network's reach, so no seam shows."""
+    counts = [math.ceil(n / tile) for n in estimate.shape]
+    height, width = (math.ceil(n / count) for n, count in zip(estimate.shape, counts, strict=True))
+    spare = (counts[0] * height - estimate.shape[0], counts[1] * width - estimate.shape[1])
+    padded = jnp.pad(estimate, [(REACH, REACH + extra) for extra in spare], mode="wrap")
+
+    def one(corner: jax.Array) -> jax.Array:
+        crop = jax.lax.dynamic_slice(padded, corner, (height + 2 * REACH, width + 2 * REACH))
+        return apply(weights, crop[None], context[None])[0, REACH:-REACH, REACH:-REACH]
+
+    corners = np.indices(counts).reshape(2, -1).T * (height, width)
+    tiles = jax.lax.map(jax.checkpoint(one), corners).reshape(*counts, height, width)
+    return tiles.swapaxes(1, 2).reshape(counts[0] * height, -1)[
+        : estimate.shape[0], : estimate.shape[1]
+    ]
+
+
+def wiener_filters(spectra: Spectra) -> Array:
+    """δe's linear estimate from the galaxies on all scales: the network's input."""
+    tracers = spectra.tracers
+    return (tracers.ge / (tracers.gg + spectra.shot_noise[:, None])).astype(np.float32)
+
+
+def contexts(spectra: Spectra, geometry: Geometry) -> Array:
+    """What lets one network serve all bins: ln rms(δe), and the share that the input misses."""
+    modes = np.bincount(geometry.ell_index.ravel(), minlength=geometry.length)
+    modes = modes / modes.sum() / geometry.grid.pixel_sr
+    total = spectra.tracers.ee @ modes
+    resolved = (wiener_filters(spectra) * spectra.tracers.ge) @ modes
+    return np.stack([np.log(total) / 2, 1 - resolved / total], axis=1).astype(np.float32)

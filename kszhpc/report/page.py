@@ -1,0 +1,146 @@
+"""One self-contained HTML page for a run."""
+
+import base64
+import json
+from collections.abc import Callable, Iterator
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from kszhpc.cluster.hdf5 import writing
+from kszhpc.data.result import Result
+from kszhpc.report import figures
+from kszhpc.report.drawing import render
+from kszhpc.run.directory import write_text
+
+STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 1150px;
+       margin: 2em auto; padding: 0 1em }
+h1 { overflow-wrap: anywhere } h2 { margin: 1.8em 0 0.2em; border-bottom: 1px solid #ddd }
+img { max-width: 100% } p { color: #444; margin: 0.4em 0 }
+table { border-collapse: collapse; margin: 0.8em 0 }
+th, td { text-align: left; padding: 2px 1.5em 2px 0; overflow-wrap: anywhere; vertical-align: top }
+.warning { background: #fff3cd; color: #1a1a1a; padding: 0.5em 1em }
+"""
+SECTIONS: tuple[tuple[str, str, Callable[[Result], Figure | None]], ...] = (
+    ("Maps", "Radial velocity; positive is receding. Grey is outside the footprint.", figures.maps),
+    (
+        "Correlation and noise",
+        "Against the truth, pooled over up to five neighbouring bins, with no fitted amplitude.",
+        figures.correlation_and_noise,
+    ),
+    (
+        "Gain and slope",
+        "Part of the gain over the QE is only the prior's filtering, which the filtered QE has too. "
+        "A calibrated estimate has a slope of 1.",
+        figures.against_redshift,
+    ),
+    (
+        "Spectra against theory",
+        "The MAP's power is the signal less the error, and the QE's is the signal plus the noise.",
+        figures.spectra_against_theory,
+    ),
+    ("Error bars", "From simulated residuals.", figures.error_bars),
+    (
+        "Goodness of fit",
+        "If the map's power differs from the model's, the velocities are biased. In a null test the "
+        "shifted galaxies should give 1.",
+        figures.goodness_of_fit,
+    ),
+    (
+        "De-kSZing",
+        "Only the kSZ of the recovered, large-scale velocity is removed.",
+        figures.cleaning,
+    ),
+    ("Convergence and timing", "", figures.convergence_and_timing),
+)
+
+
+def table(rows: list[list[Any]], header: list[str] | None = None) -> str:
+    """Every cell is escaped, so users' text stays text."""
+
+    def line(cells: list[Any], tag: str) -> str:
+        texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
+
+    return (
+        "<table>"
+        + (line(header, "th") if header else "")
+        + "".join(line(r, "td") for r in rows)
+        + "</table>"
+    )
+
+
+def _flat(tree: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
+    for name, value in tree.items():
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{name}.")
+        elif value is not None:
+            yield [prefix + name, json.dumps(value, ensure_ascii=False)]
+
+
+def _overview(result: Result) -> Iterator[str]:
+    summary, z = result.record("summary"), result["z_edges"]
+    if not summary["converged"]:
+        yield '<p class="warning">This run ended before it reached a tolerance.</p>'
+    rows = [
+        ["posterior", f"{summary['posterior']}, by {summary['method']}, {summary['steps']} steps"],
+        [
+            "data",
+            f"{summary['bins']} bins over z = {z[0]:.2f} to {z[-1]:.2f}, {' × '.join(map(str, summary['pixels']))} pixels",
+        ],
+        [
+            "ran on",
+            f"{summary['ranks']} {summary['device'].upper()} rank(s), {summary['seconds']['total']:.0f} s, {summary['peak_memory_gb']:.2f} GB each at most",
+        ],
+        ["χ² for each mode", f"{summary['chi2_per_mode']:.3f}"],
+    ]
+    if excess := summary.get("excess_power_sigma"):
+        shifted = ", ".join(f"{sigma:.1f}" for sigma in excess["shifted"])
+        rows.append(
+            ["excess QE power", f"{excess['data']:.1f} σ; with the galaxies shifted, {shifted}"]
+        )
+    yield table(rows)
+    if scores := summary.get("scores"):
+        columns = ("slope", "rms_error_kms", "gain_over_qe", "gain_over_filtered_qe")
+        rows = [
+            [part.get("z", "all"), *(part[name] for name in columns)]
+            for part in (*scores["thirds"], scores)
+        ]
+        yield table(
+            rows, ["z", "slope", "rms error (km/s)", "gain over QE", "gain over filtered QE"]
+        )
+
+
+def _section(title: str, caption: str, figure: Figure, folder: Path) -> str:
+    name, png = title.lower().replace(" ", "-"), render(figure, "png")
+    with writing(folder):
+        folder.mkdir(exist_ok=True)
+        (folder / f"{name}.png").write_bytes(png)
+        (folder / f"{name}.pdf").write_bytes(render(figure, "pdf"))
+    image = (
+        f'<img alt="{escape(title)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+    )
+    return f"<h2>{escape(title)}</h2><p>{escape(caption)}</p>{image}"
+
+
+def write_report(directory: Path, result: Result) -> Path:
+    """report.html, and each figure as PNG and PDF in figures/."""
+    title = escape(f"kszhpc: {directory.absolute().name}")
+    parts = [f"<h1>{title}</h1>", *_overview(result)]
+    for heading, caption, draw in SECTIONS:
+        if figure := draw(result):
+            parts.append(_section(heading, caption, figure, directory / "figures"))
+    settings = [*_flat(result.record("config")), *_flat(result.record("versions"), "version of ")]
+    parts.append(
+        f"<h2>Config</h2><details><summary>Every key, and the versions</summary>{table(settings)}</details>"
+    )
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title><style>{STYLE}</style>'
+    body = "\n".join(parts)
+    write_text(
+        directory / "report.html",
+        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n',
+    )
+    return directory / "report.html"

@@ -1,0 +1,210 @@
+"""The job of `kszhpc-train`."""
+
+import logging
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from kszhpc.cluster import devices
+from kszhpc.cluster.hdf5 import writing
+from kszhpc.config.schema import Config
+from kszhpc.data.dataset import Dataset, checksum
+from kszhpc.data.network import NetworkFile, read_network
+from kszhpc.errors import InputError, KszError, Stopped
+from kszhpc.inference import network
+from kszhpc.inference.templates import filled_galaxies, filtered
+from kszhpc.inference.training import Pairs, Trainer
+from kszhpc.run import model
+from kszhpc.run.datasets import open_dataset
+from kszhpc.run.identity import differences
+from kszhpc.run.job import Job
+from kszhpc.run.progress import Progress
+from kszhpc.sky.patch import Array
+from kszhpc.sky.power import Bands, harmonics
+from kszhpc.sky.windows import taper
+
+log = logging.getLogger(__name__)
+
+SEED_OFFSETS = {"training": 1_000_001, "validation": 1_000_002}  # from simulate.seed
+POOL_PIXELS = 2**25  # of all bins together, which every rank holds
+SAVE_SECONDS = 60.0
+QUOTED_RANGE = (3000, 6000)
+
+
+class _Source:
+    """A dataset with a truth, as the network sees it."""
+
+    def __init__(self, job: Job, role: str, weights_path: Path) -> None:
+        config, self.world = _config_for(job.config, role, weights_path), job.world
+        self.dataset: Dataset = open_dataset(job.world, config)
+        self.geometry = model.geometry_for(config, self.dataset)
+        self.bins = job.world.slab(self.dataset.header.bins)
+        with job.world.together():
+            self.dataset.electrons(self.bins[0])
+        self.spectra, _ = model.build_spectra(job.world, config, self.dataset, self.geometry)
+        if self.spectra.mixing:
+            raise InputError(
+                "the network treats each bin alone, so it cannot model photo-z errors."
+            )
+        self.contexts = network.contexts(self.spectra, self.geometry)
+        self._tolerance = config.solver.filter_tolerance
+
+    def maps(self) -> Iterator[tuple[int, jax.Array, Array, Array]]:
+        """Each bin's linear estimate on the grid, and its δe and observed pixels on the patch."""
+        filters = network.wiener_filters(self.spectra)
+        galaxies = filled_galaxies(
+            self.dataset, self.geometry, self.spectra, self.bins, self._tolerance
+        )
+        for a, field in zip(self.bins, galaxies, strict=True):
+            weights, electrons = self.dataset.completeness(a), self.dataset.electrons(a)
+            seen = np.ones(electrons.shape, bool) if weights is None else weights > 0
+            yield a, filtered(field, filters[a], self.geometry.ell_index), electrons, seen
+
+    def pairs(self) -> Pairs:
+        """From the middle of the patch, if the whole would be too large."""
+        patch, side = self.geometry.patch, int((POOL_PIXELS / len(self.contexts)) ** 0.5)
+        y, x = (max(0, (n - side) // 2) for n in patch.shape)
+        with self.world.together():
+            rows = [
+                [
+                    m[y : y + side, x : x + side].copy()
+                    for m in (self.geometry.crop(np.asarray(estimate)), electrons, seen)
+                ]
+                for _, estimate, electrons, seen in self.maps()
+            ]
+        estimates, electrons, seen = (
+            self.world.all_bins(np.array(maps)) for maps in zip(*rows, strict=True)
+        )
+        return Pairs(estimates, electrons, seen, self.contexts)
+
+    def validate(self, weights: network.Weights) -> dict[str, Array]:
+        """Band by band, how well each template correlates with the truth."""
+        geometry, header, band = self.geometry, self.dataset.header, self.geometry.band
+        bands = Bands.on(geometry.patch, np.linspace(band.l_split, band.l_max, 13))
+        apply, rows = jax.jit(network.apply_tiled), []
+        with self.world.together():
+            for a, estimate, electrons, seen in self.maps():
+                window = taper(seen, 6.0, geometry.periodic)
+                guesses = (apply(weights, estimate, self.contexts[a]), estimate)
+                truth, learnt, linear = (
+                    harmonics(field, geometry.patch.area_sr, window)
+                    for field in (
+                        electrons,
+                        *(geometry.crop(np.asarray(guess)) for guess in guesses),
+                    )
+                )
+                slopes = [bands.cross(truth, t) / bands.cross(t, t) for t in (learnt, linear)]
+                r2 = [
+                    s * bands.cross(truth, t) / bands.cross(truth, truth)
+                    for s, t in zip(slopes, (learnt, linear), strict=True)
+                ]
+                rows.append([slopes[0], *r2])
+        regression, network_r2, linear_r2 = self.world.all_bins(np.array(rows)).swapaxes(0, 1)
+        return {
+            "ell": bands.ell,
+            "l_range": np.array([band.l_split, band.l_max]),
+            "z": (header.z_edges[1:] + header.z_edges[:-1]) / 2,
+            "shot_noise": self.spectra.shot_noise,
+            "contexts": self.contexts,
+            "regression": regression,
+            "network_r2": network_r2,
+            "linear_r2": linear_r2,
+        }
+
+
+def _config_for(config: Config, role: str, weights_path: Path) -> Config:
+    path = config.train.path if role == "training" else config.train.validation_path
+    mock = None
+    if path is None:
+        if config.simulate is None:
+            raise InputError(
+                "give train.path and train.validation_path, or a [simulate] section to make them."
+            )
+        path = weights_path.with_suffix(f".{role}.h5")
+        mock = config.simulate.model_copy(
+            update={"seed": config.simulate.seed + SEED_OFFSETS[role], "store_electrons": True}
+        )
+    plain = config.model.model_copy(update={"posterior": "velocity", "network": None})
+    data = config.data.model_copy(update={"path": path})
+    return config.model_copy(
+        update={"data": data, "simulate": mock, "prepare": None, "model": plain}
+    )
+
+
+def unexplained(validation: dict[str, Array]) -> dict[str, float]:
+    """Mean 1 - r² of each template, on l = 3000 to 6000 where that is covered."""
+    ell = validation["ell"]
+    chosen = (ell >= min(QUOTED_RANGE[0], ell[-1])) & (ell <= max(QUOTED_RANGE[1], ell[0]))
+    return {
+        name: float(1 - validation[f"{name}_r2"][:, chosen].mean())
+        for name in ("linear", "network")
+    }
+
+
+def train(job: Job, overwrite: bool = False) -> NetworkFile:
+    """Train, or go on training, the config's model.network."""
+    world, config, watch = job.world, job.config, job.watch()
+    if (path := config.model.network) is None:
+        raise InputError(
+            'model.network is missing. Set it to the file to write, such as "network.h5".'
+        )
+    devices.start_jax(world, config.cluster)
+    with world.together(), writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    training, validation = (_Source(job, role, path) for role in SEED_OFFSETS)
+    with training.dataset, validation.dataset:
+        pixel = training.geometry.patch.pixel_arcmin
+        sums = [checksum(source.dataset.electrons(0)) for source in (training, validation)]
+        if sums[0] == sums[1] or abs(validation.geometry.patch.pixel_arcmin / pixel - 1) > 0.01:
+            raise InputError(
+                "train.validation_path must be another realisation than train.path, with the same pixels."
+            )
+        settings = config.train.model_dump(exclude={"path", "validation_path"})
+        identity = {f"train.{name}": value for name, value in settings.items()}
+        identity |= {"the training data": [*sums, checksum(training.dataset.header.number_density)]}
+        trainer = Trainer(world, config.train)
+        state = trainer.start()
+        stored = NetworkFile(state[0], pixel, 0, identity, [], {})
+        if not overwrite and world.once(path.exists):
+            stored = world.once(lambda: read_network(path, finished=False))
+            if changed := "; ".join(differences(stored.training, identity)):
+                raise InputError(
+                    f"{path} is another network: {changed}. Choose another model.network, or pass --overwrite."
+                )
+            if stored.validation:
+                log.info("%s is already trained", path)
+                return stored
+            log.info("resuming from step %d", stored.step)
+            state = stored.weights, jax.tree.unflatten(jax.tree.structure(state[1]), stored.moments)
+
+        pairs, saved_at, recent = training.pairs(), time.monotonic(), 1.0
+        with Progress("step", config.train.steps, stored.step) as progress:
+            for step in range(stored.step, config.train.steps):
+                state, ratio = jax.block_until_ready(
+                    trainer.step(state, trainer.batch(pairs, step))
+                )
+                recent += (world.broadcast(float(ratio)) - recent) / 20
+                if not np.isfinite(recent):
+                    raise KszError(f"the training gave NaN at step {step + 1}. Lower train.rate.")
+                progress.advance(f"error {recent:.3f} of the linear template's")
+                reason = watch.reason(1.0)
+                if reason or world.broadcast(time.monotonic() - saved_at > SAVE_SECONDS):
+                    stored = replace(
+                        stored, weights=state[0], moments=jax.tree.leaves(state[1]), step=step + 1
+                    )
+                    world.once(lambda stored=stored: stored.write(path))  # type: ignore[misc]
+                    saved_at = time.monotonic()
+                if reason:
+                    raise Stopped(
+                        f"stopped by {reason} at step {step + 1}. Run the same command again to continue."
+                    )
+        weights = jax.device_get(state[0])
+        finished = NetworkFile(
+            weights, pixel, config.train.steps, identity, [], validation.validate(weights)
+        )
+        world.once(lambda: finished.write(path))
+        return finished

@@ -1,0 +1,77 @@
+"""Stated against actual errors, the corrected spectrum and null tests, over many mocks.
+
+python tests/studies/errors.py [CASE ...] [--seeds 20] [--samples 8]
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import kszhpc
+from kszhpc.report.overview import scores_of
+
+GAUSSIAN, VELOCITY = "simulate.matter=gaussian", "model.posterior=velocity"
+MASK = ["simulate.holes=40", "simulate.edge=0.2", "simulate.noise_variation=3"]
+CASES = {
+    "gaussian": [GAUSSIAN, VELOCITY],
+    "masked": [GAUSSIAN, VELOCITY, *MASK],
+    "joint": [GAUSSIAN],
+    "lognormal": [VELOCITY],
+}
+
+
+def measure(result):
+    """Sums over each third of the bins, for each band."""
+    theory, sigma = result["power/theory_cl"], result["power/sigma"]
+    truth = scores_of(result).arrays["truth/cl"]
+    columns = (
+        scores_of(result).error_cl("map") / theory,
+        result["errors/band_cl"] / theory,
+        (result["power/velocity_cl"] - truth) * theory / sigma**2,
+        theory**2 / sigma**2,
+    )
+    return [[part.sum(0) for part in np.array_split(column, 3)] for column in columns]
+
+
+def run_case(case, arguments, path):
+    sums, nulls = [], []
+    for seed in range(arguments.seeds):
+        keys = [*CASES[case], f"simulate.seed={seed}", f"simulate.pixels={arguments.pixels}"]
+        keys += [
+            f"errors.samples={arguments.samples}",
+            f"errors.seed={seed}",
+            "errors.null_tests=2",
+        ]
+        config = kszhpc.load_config(path, keys)
+        kszhpc.make_dataset(config, overwrite=True)
+        result = kszhpc.reconstruct(config)
+        sums.append(measure(result))
+        nulls += result.record("summary")["excess_power_sigma"]["shifted"]
+    actual, stated, excess, weight = np.swapaxes(sums, 0, 1)
+    ratio = actual.sum(0) / stated.sum(0)
+    spread = ((actual - ratio * stated) / stated.mean(0)).std(0) / len(sums) ** 0.5
+    bias = excess.sum((1, 2)) / weight.sum((1, 2))
+    print(f"{case}: l =", np.rint(result["bands/ell"]))
+    print("actual / stated, by third", ratio.round(2), "±", spread.mean(0).round(2), sep="\n")
+    print(
+        f"corrected spectrum / truth: {1 + bias.mean():.3f} ± {bias.std(ddof=1) / len(bias) ** 0.5:.3f}"
+    )
+    print(
+        f"null tests: {np.mean(nulls):.2f} σ on average, with a scatter of {np.std(nulls):.2f}",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--samples", type=int, default=8)
+    parser.add_argument("--pixels", type=int, default=256)
+    with tempfile.TemporaryDirectory() as scratch:
+        config_path = Path(scratch, "config.toml")
+        config_path.write_text("[output]\noverwrite = true\n[data]\npath = 'mock.h5'\n")
+        for name in parser.parse_args().cases:
+            run_case(name, parser.parse_args(), config_path)
