@@ -9,7 +9,6 @@ import mpi4jax
 
 import kszhpc
 from kszhpc.cluster.world import World
-from kszhpc.inference.solver import take_step
 from kszhpc.run import datasets, model
 from kszhpc.run.solving import solver_for
 
@@ -26,7 +25,7 @@ for name in ("velocity", "joint"):
     spectra, _ = model.build_spectra(world, config, dataset, geometry)
     posterior = model.build_problem(world, config, dataset, geometry, spectra).posterior()
     solver = solver_for(config, masked=True)
-    traced = take_step.trace(solver, posterior, jax.eval_shape(solver.start, posterior))
+    traced = jax.jit(solver.step).trace(posterior, jax.eval_shape(solver.start, posterior))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     calls = [line for line in text.splitlines() if "custom_call" in line and "allreduce" in line]
     rows = "x".join(map(str, geometry.synthesis.rows))

@@ -46,6 +46,7 @@ def test_noise_that_correlates_with_the_galaxies_is_taken_out(tiny):
         "experiment.preset=so",
         "survey.density_factor=0.05",
         "simulate.noise_correlation=0.9",
+        "simulate.matter=gaussian",
     )
     errors = {}
     for used in ("true", "false"):

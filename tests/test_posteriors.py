@@ -144,7 +144,9 @@ def test_the_papers_recipe_is_the_same_posterior(tiny):
     weight = recipe.shot_root**2 * recipe.band
     wiener = weight / (weight + recipe.density_root**2 + 1e-30)
     fields["slab"]["density"] = jnp.fft.irfft2(wiener * jnp.fft.rfft2(recipe.galaxies))
-    residual = jnp.fft.rfft2(recipe.temperature) - recipe.beam * jnp.fft.rfft2(recipe.ksz(fields))
+    residual = jnp.fft.rfft2(recipe.temperature) - recipe.beam * jnp.fft.rfft2(
+        recipe.slab_ksz(fields)
+    )
     noise = recipe.noise_root**2 * recipe.beam
     fields["cmb"] = jnp.fft.irfft2(
         residual * noise / (noise * recipe.beam + recipe.cmb_root**2 + 1e-30)

@@ -2,7 +2,6 @@
 
 import argparse
 import shlex
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -95,7 +94,7 @@ def _commands(arguments: argparse.Namespace) -> dict[scaling.Point, list[str]]:
         ]
         load_config(arguments.config, keys)
         commands[point] = [
-            *launching.module_command("kszhpc.cli.scaling"),
+            *launching.script_command("kszhpc-scaling"),
             *("point", str(arguments.config.absolute()), f"--output={arguments.output.absolute()}"),
             *(f"--steps={arguments.steps}", *(f"--set={key}" for key in keys)),
         ]
@@ -160,7 +159,3 @@ def _command(world: World, arguments: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     return execute(_parser(), _command, argv)
-
-
-if __name__ == "__main__":
-    sys.exit(main())

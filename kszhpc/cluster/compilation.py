@@ -5,11 +5,14 @@ import platform
 import warnings
 import zlib
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from kszhpc.theory.cache import cache_directory
 
-MOST_ENTRIES = 400
+MOST_ENTRIES = 1000
+
+_compiling: list[float] = []
 
 
 def _processor() -> str:
@@ -23,10 +26,22 @@ def _processor() -> str:
     return f"{platform.machine()}-{zlib.crc32(features.encode()):08x}"
 
 
+def _count(event: str, duration_secs: float, **_: str | int) -> None:
+    if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+        _compiling.append(duration_secs)
+
+
+def seconds_compiling() -> float:
+    """So far in this process, including the time to load from the cache."""
+    return sum(_compiling)
+
+
+@cache
 def use_compilation_cache(prune: bool) -> None:
     """Unless the user has chosen JAX's cache settings. An unreadable entry is compiled again."""
     import jax
 
+    jax.monitoring.register_event_duration_secs_listener(_count)
     if any(name.startswith("JAX_") and "CACHE" in name for name in os.environ):
         return
     folder = cache_directory() / f"compiled-{_processor()}"

@@ -93,7 +93,9 @@ class Model(Section):
         "auto", "small-scale spectra; `auto` takes the dataset's if it has them, else theory"
     )
     network: File | None = key(None, "weights from `kszhpc-train`, in place of the linear template")
-    correlated_noise: bool = key(True, "use `cmb/galaxy_noise_cl` if the dataset has it")
+    correlated_noise: bool = key(
+        False, "the CMB's noise correlates with the shot noise, by `cmb/galaxy_noise_cl`"
+    )
     feedback_mpc: float = key(0.0, "theory spectra smooth the gas by 1 / (1 + (k R)²)", ge=0)
     electron_correlation: Positive | None = key(
         None, "of δe with δg in theory spectra: 1, or 0.95 for `correlated`", le=1

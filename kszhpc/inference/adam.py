@@ -1,6 +1,7 @@
 """optax's Adam, applied to each bin as soon as its gradient exists."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -35,7 +36,11 @@ class Adam:
         return optax.scale_by_adam(self.b1, self.b2, self.epsilon)
 
     def start(self, posterior: Differentiable) -> State:
-        position, scale = posterior.start()
+        state: State = self._begin(*posterior.start())
+        return state
+
+    @partial(jax.jit, static_argnums=0, donate_argnums=1)
+    def _begin(self, position: Tree, scale: jax.Array) -> State:
         shared, slab = _split(position)
         return {
             "position": position,
@@ -52,6 +57,7 @@ class Adam:
             "convergence": jnp.float32(1),
         }
 
+    @partial(jax.jit, static_argnums=0, donate_argnums=2)
     def step(self, posterior: Differentiable, state: State) -> State:
         pace = state["throttle"] * self.decay ** (state["step"] // self.decay_steps)
         rates = dict(self.rates)

@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.errors import KszError
-from kszhpc.inference.solver import Quadratic, State, Tree, axpy, dot, ratio, take_step
+from kszhpc.inference.solver import Quadratic, State, Tree, axpy, dot, ratio
 
 MAX_AUXILIARY_STEPS = 1000
+
+Inner = Callable[[Tree, Tree], jax.Array]
 
 
 @dataclass(frozen=True)
@@ -24,48 +28,54 @@ class ConjugateGradients:
     """
 
     def start(self, posterior: Quadratic) -> State:
-        return self.begin(posterior, *posterior.at_zero())
-
-    def begin(self, posterior: Quadratic, value: jax.Array, pull: Tree) -> State:
-        """The first state for any b, given as `pull`."""
-        zero = jax.tree.map(jnp.zeros_like, pull)
-        return {
-            "position": zero,
-            "remainder": pull,
-            "iterate": zero,
-            "residual": pull,
-            "direction": pull,
-            "scale": posterior.inner(pull, pull),
-            "step": jnp.int32(0),
-            "value": value,
-            "convergence": jnp.float32(1),
-        }
+        state: State = _begin(posterior.inner, *posterior.at_zero())
+        return state
 
     def step(self, posterior: Quadratic, state: State) -> State:
-        residual, direction = state["residual"], state["direction"]
-        curved = posterior.hessian_product(direction)
-        before = dot(residual, residual)
-        length = ratio(before, dot(direction, curved))
-        iterate, residual = (
-            axpy(length, direction, state["iterate"]),
-            axpy(-length, curved, residual),
+        advanced: State = _advance(
+            posterior.inner, state, posterior.hessian_product(state["direction"])
         )
+        return advanced
 
-        position, remainder = state["position"], state["remainder"]
-        change = axpy(-1.0, remainder, residual)
-        share = -ratio(posterior.inner(remainder, change), posterior.inner(change, change))
-        remainder = axpy(share, change, remainder)
-        return {
-            "position": axpy(share, axpy(-1.0, position, iterate), position),
-            "remainder": remainder,
-            "iterate": iterate,
-            "residual": residual,
-            "direction": axpy(ratio(dot(residual, residual), before), direction, residual),
-            "scale": state["scale"],
-            "step": state["step"] + 1,
-            "value": state["value"] - length * before,
-            "convergence": jnp.sqrt(ratio(posterior.inner(remainder, remainder), state["scale"])),
-        }
+
+@partial(jax.jit, static_argnums=0)
+def _begin(inner: Inner, value: jax.Array, pull: Tree) -> State:
+    zero = jax.tree.map(jnp.zeros_like, pull)
+    return {
+        "position": zero,
+        "remainder": pull,
+        "iterate": zero,
+        "residual": pull,
+        "direction": pull,
+        "scale": inner(pull, pull),
+        "step": jnp.int32(0),
+        "value": value,
+        "convergence": jnp.float32(1),
+    }
+
+
+@partial(jax.jit, static_argnums=0, donate_argnums=1)
+def _advance(inner: Inner, state: State, curved: Tree) -> State:
+    residual, direction = state["residual"], state["direction"]
+    before = dot(residual, residual)
+    length = ratio(before, dot(direction, curved))
+    iterate, residual = axpy(length, direction, state["iterate"]), axpy(-length, curved, residual)
+
+    position, remainder = state["position"], state["remainder"]
+    change = axpy(-1.0, remainder, residual)
+    share = -ratio(inner(remainder, change), inner(change, change))
+    remainder = axpy(share, change, remainder)
+    return {
+        "position": axpy(share, axpy(-1.0, position, iterate), position),
+        "remainder": remainder,
+        "iterate": iterate,
+        "residual": residual,
+        "direction": axpy(ratio(dot(residual, residual), before), direction, residual),
+        "scale": state["scale"],
+        "step": state["step"] + 1,
+        "value": state["value"] - length * before,
+        "convergence": jnp.sqrt(ratio(inner(remainder, remainder), state["scale"])),
+    }
 
 
 def solve(
@@ -73,7 +83,7 @@ def solve(
     rhs: Tree,
     floor: Any,
     max_steps: Any,
-    inner: Callable[[Tree, Tree], jax.Array] = dot,
+    inner: Inner = dot,
     precondition: Callable[[Tree], Tree] = lambda residual: residual,
 ) -> tuple[Tree, jax.Array]:
     """A whole solve inside a jitted function, for problems that stay on one rank.
@@ -97,14 +107,11 @@ def solve(
     return end[0], end[4]
 
 
-_begin = jax.jit(ConjugateGradients().begin)
-
-
 def solve_across(world: World, posterior: Quadratic, pull: Tree, tolerance: float) -> Tree:
     """H⁻¹ `pull` on all ranks, for the many short solves that follow the main one."""
-    state = _begin(posterior, jnp.float32(0), pull)
+    state = _begin(posterior.inner, np.float32(0), pull)
     for _ in range(MAX_AUXILIARY_STEPS):
-        state = jax.block_until_ready(take_step(ConjugateGradients(), posterior, state))
+        state = jax.block_until_ready(ConjugateGradients().step(posterior, state))
         convergence = world.broadcast(float(state["convergence"]))
         if convergence <= tolerance:
             return state["position"]

@@ -96,6 +96,7 @@ class Likelihood:
             shape=geometry.grid.shape,
         )
 
+    @jax.jit
     def misfit(
         self, data: Observation | None, ksz: jax.Array | None, t: jax.Array | None
     ) -> Misfit:
@@ -103,6 +104,7 @@ class Likelihood:
         residual = jnp.zeros(self.root.shape, jnp.complex64) if data is None else data.whitened
         model = None
         if ksz is not None:
+            ksz = ksz.reshape(self.shape)
             model = self.beam * to_modes(ksz if self.taper is None else ksz * self.taper)
         if self.gaps is None:
             if model is not None:

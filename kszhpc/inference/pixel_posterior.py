@@ -99,8 +99,8 @@ class PixelPosterior:
             self.cmb_root * primary, nx
         )
 
-    def ksz(self, position: Tree) -> jax.Array:
-        return self.world.device_sum(self._slab_terms(position["slab"])[0])
+    def slab_ksz(self, position: Tree) -> jax.Array:
+        return self._slab_terms(position["slab"])[0]
 
     def velocity(self, position: Tree) -> jax.Array:
         """This rank's bins of v, as coefficients."""
@@ -111,6 +111,7 @@ class PixelPosterior:
         density = to_modes(position["slab"]["density"][a])
         return to_pixels(self.template[a] * density, self.temperature.shape)
 
+    @jax.jit
     def start(self) -> tuple[Tree, jax.Array]:
         slab = {"density": self.galaxies, "velocity": self.first_velocity}
         position = {"cmb": self.temperature, "slab": slab}

@@ -28,7 +28,7 @@ from kszhpc.inference.templates import (
 from kszhpc.inference.whitening import Whitening
 from kszhpc.sky.patch import Array
 
-WARM_UP_STEPS = 30
+WARM_UP_STEPS = 40
 UNKNOWN_FIELDS = {"velocity": 0, "joint": 1, "correlated": 2}
 
 

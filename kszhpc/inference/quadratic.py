@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from kszhpc.inference.likelihood import Likelihood, Observation
 from kszhpc.inference.posterior import correlate
 from kszhpc.inference.problem import Problem
-from kszhpc.inference.whitening import Whitening
 from kszhpc.sky.patch import Array
 from kszhpc.sky.synthesis import Synthesis
 
@@ -29,11 +27,6 @@ class QuadraticEstimate:
     overlap: Array | None  # the correlation of the noise between bins
 
 
-@jax.jit
-def _filtered(likelihood: Likelihood, data: Observation) -> jax.Array:
-    return likelihood.misfit(data, None, None).pull
-
-
 def quadratic_estimate(problem: Problem) -> QuadraticEstimate:
     """v̂_a = τ_aᵀ B C⁻¹ T / R_a[P_t], with the total power of T for C, and N = 1 / R.
 
@@ -42,7 +35,8 @@ def quadratic_estimate(problem: Problem) -> QuadraticEstimate:
     """
     geometry, world, bins = problem.geometry, problem.world, problem.bins
     total_cl = problem.budget.total()
-    filtered = _filtered(*problem.total_likelihood)
+    likelihood, data = problem.total_likelihood
+    filtered = likelihood.misfit(data, None, None).pull
     pull = correlate(geometry.synthesis, problem.templates, filtered)
     response = problem.response(total_cl)
     window = np.ones((len(bins), 1))
@@ -52,14 +46,14 @@ def quadratic_estimate(problem: Problem) -> QuadraticEstimate:
     coefficients = np.asarray(pull) / norm
 
     whitening = problem.whiten(response.rings)
-    u = world.sum(np.array(jax.jit(Whitening.pull_back)(whitening, pull)))
+    u = world.sum(np.array(whitening.pull_back(pull)))
     raw, local = geometry.coarse_maps(coefficients), _local_response(problem, total_cl)
     if local is not None:
         raw = np.where(local > LEAST_RESPONSE, raw / np.maximum(local, LEAST_RESPONSE), 0)
     return QuadraticEstimate(
         coefficients=coefficients,
         raw=raw,
-        filtered=geometry.coarse_maps(np.asarray(jax.jit(Whitening.velocity)(whitening, u))),
+        filtered=geometry.coarse_maps(np.asarray(whitening.velocity(u))),
         noise=geometry.modes.ring_mean(1 / norm) / window,
         response=np.ones_like(raw) if local is None else local,
         pull=np.asarray(filtered),

@@ -1,21 +1,21 @@
 """Errors from simulated residuals, for any mask and with the real templates."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from kszhpc.inference.cg import solve_across
 from kszhpc.inference.likelihood import Likelihood, Observation, to_modes, to_pixels
-from kszhpc.inference.posterior import Posterior
 from kszhpc.inference.problem import Problem
 from kszhpc.inference.scores import CoarseSpectra
-from kszhpc.inference.solver import Tree
-from kszhpc.inference.whitening import Whitening
 from kszhpc.sky.patch import Array
 
 KEPT_SAMPLES = 16
 
 
+@jax.jit
 def _noise(likelihood: Likelihood, white: jax.Array) -> Observation:
     """The observation of a map that is noise alone, from two white maps."""
     modes, root = to_modes(white[0]), likelihood.root
@@ -23,11 +23,6 @@ def _noise(likelihood: Likelihood, white: jax.Array) -> Observation:
         coloured = to_pixels(jnp.where(root > 0, modes / root, 0), likelihood.shape)
         modes = root * to_modes(likelihood.taper * coloured)
     return Observation(modes, None if likelihood.gaps is None else white[1])
-
-
-@jax.jit
-def _noise_pull(posterior: Posterior, white: jax.Array) -> Tree:
-    return posterior.with_data(_noise(posterior.likelihood, white)).at_zero()[1]
 
 
 class Simulator:
@@ -52,9 +47,8 @@ class Simulator:
         """Both parts in whitened coordinates, which every rank holds whole."""
         world, posterior = self.problem.world, self.problem.linear
         random = np.random.default_rng([self.seed, index, 1])
-        noise = _noise_pull(
-            posterior, random.standard_normal((2, *posterior.likelihood.shape), np.float32)
-        )
+        white = random.standard_normal((2, *posterior.likelihood.shape), np.float32)
+        noise = replace(posterior, data=_noise(posterior.likelihood, white)).at_zero()[1]
         prior = jax.tree.map(jnp.zeros_like, noise)
         prior["velocity"] = (self._root @ self._white(index)).swapaxes(0, 1).astype(np.float32)
         return {
@@ -66,7 +60,7 @@ class Simulator:
         """The truth, the lost part and the noise on the coarse grid, for this rank's bins."""
         truth = np.linalg.solve(self._root.swapaxes(1, 2), self._white(index)).swapaxes(0, 1)
         parts = (truth.astype(np.float32), solved["lost"], solved["noise"])
-        velocities = (jax.jit(Whitening.velocity)(self.problem.whitening, u) for u in parts)
+        velocities = (self.problem.whitening.velocity(u) for u in parts)
         return [self.problem.geometry.coarse_maps(np.asarray(v)) for v in velocities]
 
 

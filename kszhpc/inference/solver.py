@@ -6,7 +6,6 @@ others whole. A solver's state is one pytree with at least "position", "step", "
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -32,7 +31,8 @@ class Quadratic(Protocol):
 
     def hessian_product(self, direction: Tree) -> Tree: ...
 
-    def inner(self, first: Tree, second: Tree) -> jax.Array:
+    @staticmethod
+    def inner(first: Tree, second: Tree) -> jax.Array:
         """The product of gradients whose norm decides convergence."""
 
 
@@ -47,18 +47,8 @@ class Differentiable(Protocol):
 class Solver(Protocol):
     def start(self, posterior: Any) -> State: ...
 
-    def step(self, posterior: Any, state: State) -> State: ...
-
-
-@partial(jax.jit, static_argnums=0)
-def first_state(solver: Solver, posterior: Any) -> State:
-    return solver.start(posterior)
-
-
-@partial(jax.jit, static_argnums=0, donate_argnums=2)
-def take_step(solver: Solver, posterior: Any, state: State) -> State:
-    """One jitted step, which reuses the memory of `state`."""
-    return solver.step(posterior, state)
+    def step(self, posterior: Any, state: State) -> State:
+        """It may reuse the memory of `state`."""
 
 
 def keep_gradient(fields: Tree, gradient: Tree, carried: Tree) -> tuple[Tree, Tree]:

@@ -47,10 +47,12 @@ class Whitening:
             precision[ring] = inverse[bins] @ inverse.T
         return cls(jax.device_put(factor), jax.device_put(precision), bins)
 
+    @jax.jit
     def velocity(self, u: jax.Array) -> jax.Array:
         """This rank's bins of v = L u."""
         return jnp.einsum("rab,brw->arw", self.factor, u, precision=HIGHEST)
 
+    @jax.jit
     def pull_back(self, slab: jax.Array) -> jax.Array:
         """This rank's share of Lᵀ g; the shares add up over ranks."""
         return jnp.einsum("rab,arw->brw", self.factor, slab, precision=HIGHEST)
@@ -60,6 +62,11 @@ class Whitening:
         own = jnp.einsum("rab,brw->arw", self.precision, u, precision=HIGHEST)
         first, stop = self.bins.start, self.bins.stop
         return jnp.sum(own * u[first:stop]), jnp.pad(own, ((first, len(u) - stop), (0, 0), (0, 0)))
+
+    @jax.jit
+    def gradient(self, u: jax.Array, force: jax.Array) -> jax.Array:
+        """This rank's share of Q u - Lᵀ × the data's force on v."""
+        return self.prior(u)[1] - jnp.asarray(self.pull_back(force))
 
     def error_power(self) -> Array:
         """The diagonal of L Lᵀ for this rank's bins: (slab, rings)."""

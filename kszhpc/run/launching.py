@@ -17,8 +17,16 @@ OVERSUBSCRIBE = {
 }
 
 
-def module_command(module: str) -> list[str]:
-    return [sys.executable, "-m", module]
+def _find(program: str) -> str | None:
+    """Beside this interpreter first, so that a venv need not be active."""
+    return shutil.which(
+        program,
+        path=os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]),
+    )
+
+
+def script_command(name: str) -> list[str]:
+    return [_find(name) or name]
 
 
 def launch_prefix(template: str | None, ranks: int) -> list[str]:
@@ -30,20 +38,29 @@ def launch_prefix(template: str | None, ranks: int) -> list[str]:
     if template is not None and "{ranks}" not in template:
         raise InputError('--launcher needs {ranks} in it, as in "mpiexec -n {ranks}".')
     words = shlex.split((template or "mpiexec -n {ranks}").replace("{ranks}", str(ranks)))
-    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    if not (program := shutil.which(words[0], path=search)):
+    if not (program := _find(words[0])):
         raise InputError(f"{words[0]} is not on the PATH. Load your MPI, or pass --launcher.")
     return [program, *words[1:]]
 
 
-def launch(template: str | None, ranks: int, command: Sequence[str]) -> None:
+def launch(
+    template: str | None, ranks: int, command: Sequence[str], quiet: bool = False, **variables: str
+) -> None:
+    """If `quiet`, the command's messages show only when it fails."""
     words = [*launch_prefix(template, ranks), *command]
-    status = subprocess.run(
-        words, env=OVERSUBSCRIBE | dict(os.environ), stdin=subprocess.DEVNULL
-    ).returncode
-    if status:
-        failure = InputError if status == InputError.exit_status else KszError
-        raise failure(f"`{shlex.join(words)}` ended with status {status}; its message is above.")
+    done = subprocess.run(
+        words,
+        env=OVERSUBSCRIBE | dict(os.environ) | variables,
+        stdin=subprocess.DEVNULL,
+        stderr=subprocess.PIPE if quiet else None,
+        text=True,
+    )
+    if done.returncode:
+        sys.stderr.write(done.stderr or "")
+        failure = InputError if done.returncode == InputError.exit_status else KszError
+        raise failure(
+            f"`{shlex.join(words)}` ended with status {done.returncode}; its message is above."
+        )
 
 
 def batch_script(

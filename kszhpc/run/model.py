@@ -107,7 +107,7 @@ def build_spectra(
         velocity=shells.velocity,
         mixing=mixing,
     )
-    if model.correlated_noise and model.electrons != "known" and NOISE_CROSS in dataset:
+    if model.correlated_noise and model.electrons != "known":
         cross = dataset.spectrum(NOISE_CROSS, band, -np.inf, (header.bins,))
         if mixing or band.restrict((1 / shot_noise) @ cross**2 - instrument.noise_cl).max() > 0:
             raise dataset.error(

@@ -60,7 +60,7 @@ def cmb_arrays(
         np.array(superpose(geometry.synthesis, problem.templates, coefficients))
     )
     if problem.model.posterior != "velocity":
-        ksz = np.asarray(jax.block_until_ready(jax.jit(type(posterior).ksz)(posterior, position)))
+        ksz = world.sum(np.asarray(jax.jit(type(posterior).slab_ksz)(posterior, position)))
     bulk = world.sum(np.tensordot(problem.spectra.ksz_amplitude[problem.bins], coefficients, 1))
     arrays = {}
     with world.together():

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from kszhpc import __version__
-from kszhpc.cluster import devices
+from kszhpc.cluster import compilation, devices
 from kszhpc.cluster.hdf5 import uses_mpio, write_shared
 from kszhpc.data.dataset import Dataset
 from kszhpc.data.result import RESULT, SUMMARY
@@ -98,7 +98,7 @@ class _Reconstruction:
             posterior = problem.posterior()
         solve.watch.check_signals()
         position = solve.run(solver_for(config, problem.masked), posterior, candidates)["position"]
-        coefficients = np.asarray(jax.jit(type(posterior).velocity)(posterior, position))
+        coefficients = np.asarray(posterior.velocity(position))
         solve_seconds = self._clock() - began
 
         journal = Journal(solve.watch, config.output.directory / directory.JOURNAL, identity)
@@ -185,6 +185,7 @@ class _Reconstruction:
             "seconds": {
                 "solve": solve_seconds,
                 "step": statistics.median(solve.step_seconds[1:] or solve.step_seconds or [0.0]),
+                "compiling": compilation.seconds_compiling(),
                 "checkpoints": sum(solve.checkpoint_seconds),
                 "reading": self.dataset.seconds_reading,
             },

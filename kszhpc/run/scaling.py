@@ -67,7 +67,6 @@ def measure(
 
     from kszhpc.cluster.hdf5 import writing
     from kszhpc.data import checkpoint
-    from kszhpc.inference.solver import first_state, take_step
     from kszhpc.run import directory, model
     from kszhpc.run.capacity import capacity_for
     from kszhpc.run.datasets import open_dataset
@@ -88,11 +87,11 @@ def measure(
         spectra, _ = model.build_spectra(world, config, dataset, capacity.geometry)
         problem = model.build_problem(world, config, dataset, capacity.geometry, spectra)
         posterior, solver = problem.posterior(), solver_for(config, problem.masked)
-    state = first_state(solver, posterior)
+    state = solver.start(posterior)
 
     def step() -> None:
         nonlocal state
-        state = jax.block_until_ready(take_step(solver, posterior, state))
+        state = jax.block_until_ready(solver.step(posterior, state))
 
     step_seconds = _median_seconds(world, step, steps)
     memory = max(world.gather(devices.peak_memory_gb()))

@@ -17,7 +17,7 @@ from kszhpc.data import checkpoint
 from kszhpc.errors import KszError, Stopped
 from kszhpc.inference.adam import Adam
 from kszhpc.inference.cg import ConjugateGradients
-from kszhpc.inference.solver import Solver, State, first_state, take_step
+from kszhpc.inference.solver import Solver, State
 from kszhpc.run import directory
 from kszhpc.run.identity import Identity
 from kszhpc.run.job import Watch
@@ -83,12 +83,12 @@ class Solve:
     def run(
         self, solver: Solver, posterior: Any, candidates: list[tuple[Path, checkpoint.Record]]
     ) -> State:
-        state = self._resume(solver, posterior, candidates) or first_state(solver, posterior)
+        state = self._resume(solver, posterior, candidates) or solver.start(posterior)
         saved_at = time.monotonic()
         with Progress("step", self.max_steps, len(self.history), every_update=True) as progress:
             while not self.done:
                 started = time.monotonic()
-                state = jax.block_until_ready(take_step(solver, posterior, state))
+                state = jax.block_until_ready(solver.step(posterior, state))
                 self.step_seconds.append(time.monotonic() - started)
                 self._record(state, progress)
                 reason = None if self.done else self.watch.reason(self._seconds_needed(state))
