@@ -1,15 +1,18 @@
 """Posteriors against dense matrices, finite differences and JAX's own gradients."""
 
+import re
 from dataclasses import replace
 
 import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from dense import DenseModel
 from support import build, relative, solve
 
+from kszhpc.inference.adam import Adam
 from kszhpc.inference.pixel_posterior import PixelPosterior
 from kszhpc.inference.solver import keep_gradient
 
@@ -155,3 +158,18 @@ def test_the_papers_recipe_is_the_same_posterior(tiny):
     by_mode = jax.vmap(recipe.synthesis.from_map)(by_pixel.reshape(-1, *recipe.synthesis.rows))
     expected = value_and_gradient(whitened, position)[1]["velocity"]
     assert relative(whitened.whitening.pull_back(by_mode), expected) < 0.02
+
+
+def test_adam_steps_as_optax_does_and_copies_no_slab(tiny):
+    posterior = build(tiny, "survey.bins=40", "simulate.pixels=64")[0].posterior()
+    solver = Adam((("velocity", 0.3), ("density", 0.3)), b1=0.8, b2=0.9, epsilon=0.1)
+    state, optimiser = solver.start(posterior), optax.adam(0.3, 0.8, 0.9, 0.1)
+    position = jax.tree.map(jnp.copy, state["position"])
+    moments = optimiser.init(position)
+    program = Adam.step.lower(solver, posterior, state).compile().as_text()
+    slab = ",".join(map(str, position["slab"]["density"].shape))
+    assert f"f32[{slab}]" in program and not re.search(rf"f32\[{slab}\]\S* copy\(", program)
+    for _ in range(3):
+        change, moments = optimiser.update(value_and_gradient(posterior, position)[1], moments)
+        position, state = optax.apply_updates(position, change), solver.step(posterior, state)
+    assert max(jax.tree.leaves(jax.tree.map(relative, state["position"], position))) < 1e-4

@@ -42,7 +42,7 @@ def test_synthesis_equals_direct_summation_and_has_its_transpose(ny, nx, margin)
         coefficients, modes.waves(*(np.arange(n) * grid.pixel_rad for n in grid.shape))
     )
     fast = np.asarray(jax.jit(synthesis.to_map)(coefficients))
-    assert relative(fast.reshape(grid.shape), direct) < 5e-5
+    assert relative(fast.reshape(grid.shape), direct) < 1e-3
     other = (
         fast + np.random.default_rng(1).standard_normal(fast.shape).astype(np.float32) * fast.std()
     )

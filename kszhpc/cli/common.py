@@ -120,6 +120,7 @@ def configure(
 def execute(parser: Parser, command: Command, argv: Sequence[str] | None) -> int:
     """Run a command on every rank, and return its exit status."""
     signals.dump_stacks_on_signal(sys.__stderr__ or sys.stderr)
+    devices.keep_freed_memory()
     try:
         world = World.join()
     except InputError as error:

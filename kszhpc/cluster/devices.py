@@ -18,7 +18,7 @@ from kszhpc.config.schema import Cluster
 from kszhpc.errors import InputError
 
 THREAD_VARIABLES = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # glibc's mallopt
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # glibc's mallopt
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def place(world: World, settings: Cluster) -> Placement:
     gpu = None if settings.device == "cpu" else choose_gpu(os.environ, local_rank, installed_gpus())
     if gpu is None:
         os.environ["JAX_PLATFORMS"] = "cpu"
-        _keep_freed_memory()
+        os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")  # a rank has no idle core
     else:
         os.environ["CUDA_VISIBLE_DEVICES"] = gpu
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # ranks may share it
@@ -88,12 +88,15 @@ def place(world: World, settings: Cluster) -> Placement:
     return Placement(host, local_rank, len(node), settings.threads or threads, share < 0.999)
 
 
-def _keep_freed_memory() -> None:
-    """Let glibc reuse map-sized blocks. Fresh pages for every transform cost a fifth of it."""
+def keep_freed_memory() -> None:
+    """Let glibc reuse map-sized blocks. Fresh pages for every transform cost a fifth of it.
+
+    It works only if it comes before any thread starts, and so before MPI does.
+    """
     with suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
-        mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, 2**30)
         mallopt(_M_ARENA_MAX, 1)
 
 

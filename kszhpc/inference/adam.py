@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from kszhpc.inference.solver import Differentiable, State, Tree, ratio
+from kszhpc.inference.solver import Differentiable, Stack, State, Tree, ratio
 
 PATIENCE = 6
 
@@ -41,12 +41,12 @@ class Adam:
 
     @partial(jax.jit, static_argnums=0, donate_argnums=1)
     def _begin(self, position: Tree, scale: jax.Array) -> State:
-        shared, slab = _split(position)
+        first: Any = [self._moments.init(fields) for fields in _split(position)]
         return {
             "position": position,
             "moments": {
-                "shared": self._moments.init(shared),
-                "slab": jax.vmap(self._moments.init)(slab) if slab else {},
+                name: {"mu": m.mu, "nu": m.nu}
+                for name, m in zip(("shared", "slab"), first, strict=True)
             },
             "scale": scale,
             "throttle": jnp.float32(1),
@@ -62,15 +62,28 @@ class Adam:
         pace = state["throttle"] * self.decay ** (state["step"] // self.decay_steps)
         rates = dict(self.rates)
 
-        def move(fields: Tree, gradient: Tree, moments: Any) -> tuple[Tree, Any]:
-            change, moments = self._moments.update(gradient, moments)
-            steps = {name: -pace * rates[name] * change[name] for name in fields}
-            return optax.apply_updates(fields, steps), moments
+        count = state["step"] + 1
+
+        def move(fields: Stack, gradient: Tree, moments: Stack) -> tuple[Tree, Tree]:
+            before = optax.ScaleByAdamState(state["step"], **moments.read())
+            after: Any = self._moments.update(gradient, before)[1]
+            moments = moments.write({"mu": after.mu, "nu": after.nu})
+            # The step comes from the moments as stored. optax's own comes from the old ones,
+            # which would then have to outlive the store, in a copy.
+            stored = moments.read()
+            mu, nu = (
+                optax.tree.bias_correction(stored[n], b, count)
+                for n, b in (("mu", self.b1), ("nu", self.b2))
+            )
+            steps = {
+                name: -pace * rates[name] * mu[name] / (jnp.sqrt(nu[name]) + self.epsilon)
+                for name in mu
+            }
+            return fields.write(optax.apply_updates(fields.read(), steps)).arrays, moments.arrays
 
         sweep = posterior.sweep(state["position"], state["moments"]["slab"], move)
-        shared, moments = move(
-            _split(state["position"])[0], sweep.gradient, state["moments"]["shared"]
-        )
+        whole = Stack(_split(state["position"])[0]), Stack(state["moments"]["shared"])
+        shared, moments = move(whole[0], sweep.gradient, whole[1])
         convergence = jnp.sqrt(ratio(sweep.size, state["scale"]))
         # Round-off makes a converged gradient jitter, which is no reason to slow down.
         waited = jnp.where(convergence < state["best"] + 1e-5, 0, state["waited"] + 1)
@@ -82,7 +95,7 @@ class Adam:
             "throttle": jnp.where(growing, state["throttle"] / 2, state["throttle"]),
             "best": jnp.where(growing, convergence, jnp.minimum(state["best"], convergence)),
             "waited": jnp.where(growing, 0, waited),
-            "step": state["step"] + 1,
+            "step": count,
             "value": sweep.value,
             "convergence": convergence,
         }

@@ -65,7 +65,9 @@ class Density:
     def pull_back(self, a: jax.Array, e: jax.Array, pixels: jax.Array) -> jax.Array:
         """The transpose of the derivative of `perturbation` at `e`."""
         modes = jnp.fft.rfft2(pixels)[:, : self.index.shape[1]]
-        return self._weights(a, -0.5) * jnp.stack([modes.real, modes.imag])
+        return self._weights(a, -0.5) * jnp.where(
+            np.arange(2)[:, None, None] == 0, modes.real, modes.imag
+        )
 
 
 def band_columns(geometry: Geometry) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.inference.likelihood import squared_norm, to_modes, to_pixels
 from kszhpc.inference.problem import Problem
-from kszhpc.inference.solver import Sweep, Tree, Visit, dot
+from kszhpc.inference.solver import Stack, Sweep, Tree, Visit, dot, keep_gradient
 from kszhpc.inference.templates import stack_bins
 from kszhpc.sky.patch import Array
 from kszhpc.sky.synthesis import Synthesis
@@ -115,7 +115,7 @@ class PixelPosterior:
     def start(self) -> tuple[Tree, jax.Array]:
         slab = {"density": self.galaxies, "velocity": self.first_velocity}
         position = {"cmb": self.temperature, "slab": slab}
-        return position, self.sweep(position, {}, lambda fields, _, kept: (fields, kept)).size
+        return position, self.sweep(position, {}, keep_gradient).size
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         (ksz, own), pull_back = jax.vjp(self._slab_terms, position["slab"])
@@ -123,7 +123,7 @@ class PixelPosterior:
             self.world.device_sum(ksz), position["cmb"]
         )
         (gradient,) = pull_back((by_ksz / 2, jnp.float32(0.5)))
-        slab, carried = jax.vmap(visit)(position["slab"], gradient, carried)
+        slab, carried = visit(Stack(position["slab"]), gradient, Stack(carried))
         value, size = self.world.device_sum(jnp.stack([own, dot(gradient, gradient)]))
         return Sweep(
             shared + value, {"cmb": by_cmb / 2}, size + dot(by_cmb, by_cmb) / 4, slab, carried

@@ -6,9 +6,7 @@
 reverse mode would store a full-size map for every bin; the tests check them against it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +16,7 @@ from kszhpc.cluster.world import World
 from kszhpc.inference.cg import ConjugateGradients
 from kszhpc.inference.density import Unknowns
 from kszhpc.inference.likelihood import Likelihood, Observation
-from kszhpc.inference.solver import Sweep, Tree, Visit, dot
+from kszhpc.inference.solver import Stack, Sweep, Tree, Visit, dot
 from kszhpc.inference.whitening import Whitening
 from kszhpc.sky.synthesis import Synthesis
 
@@ -26,29 +24,14 @@ from kszhpc.sky.synthesis import Synthesis
 GAP_WEIGHT = 2e-3
 
 
-Electrons = Callable[[jax.Array], jax.Array]  # a bin's number in the slab -> its τ
-
-
-def _superpose(synthesis: Synthesis, electrons: Electrons, velocity: jax.Array) -> jax.Array:
-    def add(a: jax.Array, total: jax.Array) -> jax.Array:
-        return total + electrons(a) * synthesis.to_map(velocity[a])
-
-    return jnp.asarray(jax.lax.fori_loop(0, len(velocity), add, jnp.zeros(synthesis.rows)))
-
-
-def _correlate(
-    synthesis: Synthesis, electrons: Electrons, count: int, pull: jax.Array
-) -> jax.Array:
-    rows = pull.reshape(synthesis.rows)
-    return jnp.asarray(
-        jax.lax.map(lambda a: synthesis.from_map(electrons(a) * rows), jnp.arange(count))
-    )
-
-
 @jax.jit
 def superpose(synthesis: Synthesis, templates: jax.Array, velocity: jax.Array) -> jax.Array:
     """Σ_a τ_a v_a over the slab."""
-    return _superpose(synthesis, lambda a: templates[a], velocity)
+
+    def add(a: jax.Array, total: jax.Array) -> jax.Array:
+        return total + templates[a] * synthesis.to_map(velocity[a])
+
+    return jnp.asarray(jax.lax.fori_loop(0, len(velocity), add, jnp.zeros(synthesis.rows)))
 
 
 @jax.jit
@@ -93,9 +76,17 @@ class Posterior:
 
     def slab_ksz(self, position: Tree) -> jax.Array:
         """Σ_a τ_a v_a over this rank's bins, in µK before the beam."""
-        return _superpose(
-            self.synthesis, partial(self.electrons, position), self.velocity(position)
-        )
+        return self._forward(position)[0]
+
+    def _forward(self, position: Tree) -> tuple[jax.Array, jax.Array]:
+        """That map, and each bin's sparse rows of v, which the backward pass needs again."""
+        velocity = self.velocity(position)
+
+        def add(total: jax.Array, a: jax.Array) -> tuple[jax.Array, jax.Array]:
+            sparse = self.synthesis.sparse_rows(velocity[a])
+            return total + self.electrons(position, a) * self.synthesis.interpolate(sparse), sparse
+
+        return jax.lax.scan(add, jnp.zeros(self.synthesis.rows), jnp.arange(len(velocity)))
 
     # The next two hold the density at its template. They are chains of small jitted functions,
     # because JAX's cache cannot keep a program with an Open MPI handle in it, and for
@@ -140,13 +131,15 @@ class Posterior:
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         u, slab, velocity = position["velocity"], position["slab"], self.velocity(position)
-        ksz = self.world.device_sum(self.slab_ksz(position))
-        misfit = self.likelihood.misfit(self.data, ksz, position.get("gaps"))
+        ksz, sparse = self._forward(position)
+        misfit = self.likelihood.misfit(self.data, self.world.device_sum(ksz), position.get("gaps"))
         if self.density is None or self.measured:
             force = correlate(self.synthesis, self.templates, misfit.pull)
         else:
-            force = _correlate(
-                self.synthesis, partial(self.electrons, position), len(velocity), misfit.pull
+            rows = misfit.pull.reshape(self.synthesis.rows)
+            force = jax.lax.map(
+                lambda a: self.synthesis.from_map(self.electrons(position, a) * rows),
+                jnp.arange(len(velocity)),
             )
         value, size = self.whitening.prior(u)[0], jnp.float32(0)
         if self.determinant is not None:
@@ -155,7 +148,7 @@ class Posterior:
                 force -= self.determinant * velocity
         if self.density is not None:
             slab, carried, cost, size = self._visit_bins(
-                self.density, velocity, misfit.pull, slab, carried, visit
+                self.density, sparse, misfit.pull, slab, carried, visit
             )
             value += cost
         local = self.whitening.gradient(u, force)
@@ -169,7 +162,7 @@ class Posterior:
     def _visit_bins(
         self,
         density: Unknowns,
-        velocity: jax.Array,
+        sparse: jax.Array,
         pull: jax.Array,
         slab: Tree,
         carried: Tree,
@@ -178,22 +171,21 @@ class Posterior:
         """The visited arrays, |e|² and |∂/∂e|²."""
         rows = pull.reshape(self.synthesis.rows)
 
-        def take(arrays: Tree, a: jax.Array | int) -> Tree:
-            return jax.tree.map(lambda x: x[a], arrays)
-
-        # Each turn fetches the next bin after storing its own. If it read the slabs that it
-        # writes, XLA would copy them whole for every bin.
         def one(a: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            slab, carried, cost, size, (fields, own) = carry
-            e = fields["density"]
-            source = (self.synthesis.to_map(velocity[a]) * rows).reshape(pull.shape)
+            slab, carried, size = carry
+            e = slab["density"][a]
+            source = (self.synthesis.interpolate(sparse[a]) * rows).reshape(pull.shape)
             gradient = e - density.pull_back(a, e, source)
-            cost, size = cost + jnp.sum(e**2), size + jnp.sum(gradient**2)
-            visited = visit(fields, {"density": gradient}, own)
-            slab, carried = jax.tree.map(lambda x, new: x.at[a].set(new), (slab, carried), visited)
-            return slab, carried, cost, size, take((slab, carried), a + 1)
+            size += jnp.sum(gradient**2)
+            here = jnp.where(size < 0, 0, a)
+            slab, carried = visit(Stack(slab, here), {"density": gradient}, Stack(carried, here))
+            return slab, carried, size
 
-        zero = jnp.float32(0)
-        start = (slab, carried, zero, zero, take((slab, carried), 0))
-        end: tuple[Any, ...] = jax.lax.fori_loop(0, len(velocity), one, start)
-        return end[:-1]
+        # XLA updates a slab in place only if every reader leads to the store by a chain of data,
+        # and else copies it. So the loop starts from a zero that is made from |e|², and the bin's
+        # number passes through the gradient's norm.
+        cost = jnp.sum(slab["density"] ** 2)
+        slab, carried, size = jax.lax.fori_loop(
+            0, len(sparse), one, (slab, carried, jnp.minimum(cost, 0))
+        )
+        return slab, carried, cost, size

@@ -13,8 +13,36 @@ import jax.numpy as jnp
 
 Tree = Any
 State = dict[str, Any]
-# (a bin's fields, their gradient, the caller's arrays for the bin) -> new fields and arrays
-Visit = Callable[[Tree, Tree, Tree], tuple[Tree, Tree]]
+
+
+class Stack(NamedTuple):
+    """Arrays, and the part of them in hand: one bin of a slab, or all if `row` is None."""
+
+    arrays: Tree
+    row: jax.Array | None = None
+
+    def read(self) -> Tree:
+        if (row := self.row) is None:
+            return self.arrays
+        return jax.tree.map(
+            lambda x: jax.lax.dynamic_index_in_dim(x, row, keepdims=False), self.arrays
+        )
+
+    def write(self, values: Tree) -> "Stack":
+        if (row := self.row) is None:
+            return Stack(values)
+        return Stack(
+            jax.tree.map(
+                lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, row, 0),
+                self.arrays,
+                values,
+            ),
+            row,
+        )
+
+
+# (the fields, their gradient for the bins in hand, the caller's arrays) -> both, updated
+Visit = Callable[[Stack, Tree, Stack], tuple[Tree, Tree]]
 
 
 class Sweep(NamedTuple):
@@ -51,9 +79,9 @@ class Solver(Protocol):
         """It may reuse the memory of `state`."""
 
 
-def keep_gradient(fields: Tree, gradient: Tree, carried: Tree) -> tuple[Tree, Tree]:
+def keep_gradient(fields: Stack, gradient: Tree, carried: Stack) -> tuple[Tree, Tree]:
     """The `visit` that leaves the gradient in place of the fields."""
-    return gradient, carried
+    return fields.write(gradient).arrays, carried.arrays
 
 
 def dot(first: Tree, second: Tree) -> jax.Array:

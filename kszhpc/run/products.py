@@ -62,19 +62,23 @@ def cmb_arrays(
     if problem.model.posterior != "velocity":
         ksz = world.sum(np.asarray(jax.jit(type(posterior).slab_ksz)(posterior, position)))
     bulk = world.sum(np.tensordot(problem.spectra.ksz_amplitude[problem.bins], coefficients, 1))
-    arrays = {}
+    arrays, tested = {}, {}
     with world.together():
-        if world.is_root:
+        if world.rank in (0, world.size - 1):  # which share the two tests
             large = jax.jit(Synthesis.to_map)(geometry.synthesis, bulk.astype(np.float32))
             ksz = ksz.reshape(geometry.grid.shape) + np.reshape(large, geometry.grid.shape)
             beam = problem.spectra.beam.astype(np.float32)[geometry.ell_index]
-            cleaned = maps.temperature - geometry.crop(convolve(ksz, beam))
+            seen = convolve(ksz, beam)
+            cleaned = maps.temperature - geometry.crop(seen)
             arrays["ksz"] = geometry.crop(ksz)
             arrays["cmb_cleaned"] = cleaned if maps.observed is None else cleaned * maps.observed
-            fitted = convolve(resolved.reshape(geometry.grid.shape), beam)
-            arrays |= under("residual_power", sanity.cmb_power(problem, fitted))
-            arrays |= under("cleaning", _cleaning(problem, dataset, arrays))
-    return arrays
+        if world.is_root:
+            if problem.model.posterior != "velocity":
+                seen = convolve(resolved.reshape(geometry.grid.shape), beam)
+            arrays |= under("residual_power", sanity.cmb_power(problem, seen))
+        if world.rank == world.size - 1:
+            tested = _cleaning(problem, dataset, arrays)
+    return arrays | under("cleaning", world.broadcast(tested, world.size - 1))
 
 
 def _cleaning(problem: Problem, dataset: Dataset, arrays: dict[str, Array]) -> dict[str, Array]:
@@ -83,7 +87,7 @@ def _cleaning(problem: Problem, dataset: Dataset, arrays: dict[str, Array]) -> d
         name in dataset and dataset.shape(name) == arrays["ksz"].shape for name in truths.values()
     ):
         return {}
-    maps = {short: np.nan_to_num(dataset.read(name)) for short, name in truths.items()}
+    maps = {short: dataset.read(name) for short, name in truths.items()}
     maps |= {
         "observed": dataset.temperature,
         "cleaned": arrays["cmb_cleaned"],

@@ -30,7 +30,8 @@ class Convolution:
             self._to_modes.append(np.cos(np.outer(ell, k * box.pixel_rad)) * weight * box.pixel_rad)
 
     def _correlation(self, cl: Array) -> Array:
-        return np.asarray(self._to_lags[0] @ cl[self._index] @ self._to_lags[1].T)
+        along_y, along_x = self._to_lags
+        return np.asarray(along_y @ cl[self._index] @ along_x.T)
 
     def __call__(self, spectra: Array, other: Array) -> Array:
         """Each of `spectra` convolved with `other`: (spectra, rings, width)."""

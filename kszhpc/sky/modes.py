@@ -38,6 +38,7 @@ class Modes:
         self.place[self.used] = places
         self.slot = np.zeros(present.shape, np.int32)  # the inverse of `place`
         self.slot.ravel()[places] = np.flatnonzero(self.used)
+        self._plane_place = self.place % upper.size
         self.norm = present * np.sqrt(np.where(ell == 0, 1.0, 2.0) / box.area_sr)
         self.ring_ell = self.ring_mean(ell.ravel()[self.place])
 
@@ -50,7 +51,7 @@ class Modes:
 
     def from_half_plane(self, values: Array) -> Array:
         """A function of (ly, lx), at each coefficient."""
-        return np.asarray(values.ravel()[self.place % values.size] * self.used)
+        return np.asarray(values.ravel()[self._plane_place] * self.used)
 
     def pixel_variance(self, ring_cl: Array) -> Array:
         """⟨field²⟩ for a power of `ring_cl[ring, ...]`."""

@@ -13,26 +13,34 @@ class Bands:
     """
 
     def __init__(self, ell: Array, nx: int, edges: Array) -> None:
-        self._index = np.searchsorted(edges, ell.ravel())
-        self._weight = np.broadcast_to(multiplicity(nx), ell.shape).ravel()
-        self._length = len(edges) + 1
-        count = np.bincount(self._index, self._weight, self._length)
-        self._kept = 1 + np.flatnonzero(count[1:-1])
+        # Along a row l only rises, so a band is one run in each row: no mode needs an index.
+        starts = [
+            row * ell.shape[1] + np.searchsorted(ell[row], edges, "right")
+            for row in range(len(ell))
+        ]
+        self._starts, self._weight = np.array(starts), multiplicity(nx).astype(np.float32)
+        count = self._sums(np.ones(ell.shape, np.float32))
+        self._kept = np.flatnonzero(count)
         self.count = count[self._kept]
-        self.lower, self.upper = edges[self._kept - 1], edges[self._kept]
+        self.lower, self.upper = edges[self._kept], edges[self._kept + 1]
         self.ell = self.mean(ell)
+
+    def _sums(self, values: Array) -> Array:
+        weighted = np.zeros(values.size + 1, np.result_type(values, np.float32))
+        np.multiply(values, self._weight, out=weighted[:-1].reshape(values.shape))
+        runs = np.add.reduceat(weighted, self._starts.ravel()).reshape(self._starts.shape)[:, :-1]
+        return np.asarray(np.sum(runs, axis=0, where=np.diff(self._starts) > 0, dtype=float))
 
     @classmethod
     def on(cls, patch: Patch, edges: Array) -> "Bands":
         return cls(patch.ell(), patch.nx, edges)
 
     def mean(self, values: Array) -> Array:
-        total = np.bincount(self._index, self._weight * values.ravel(), self._length)
-        return np.asarray(total[self._kept] / self.count)
+        return np.asarray(self._sums(values)[self._kept] / self.count)
 
     def cross(self, first: Array, second: Array) -> Array:
         """C_l of two outputs of `harmonics`."""
-        return self.mean((first * second.conj()).real)
+        return self.mean(first.real * second.real + first.imag * second.imag)
 
 
 def harmonics(field: Array, area_sr: float, window: Array | None = None) -> Array:

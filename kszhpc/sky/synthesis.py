@@ -9,8 +9,8 @@ import numpy as np
 from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Array, Patch
 
-TAPS = 6
-OVERSAMPLING = 2.0  # of the transformed rows; with six taps the error is about 1e-5
+TAPS = 4  # with more, the rows that are read at once no longer fit the cache's associativity
+OVERSAMPLING = 2.0  # of the transformed rows; the error is then about 4e-4
 MAX_STRIDE = 16
 
 
@@ -67,6 +67,10 @@ class Synthesis:
 
     def to_map(self, coefficients: jax.Array) -> jax.Array:
         """Σ c φ(x) at every pixel."""
+        return self.interpolate(self.sparse_rows(coefficients))
+
+    def sparse_rows(self, coefficients: jax.Array) -> jax.Array:
+        """The transformed rows, from which `interpolate` makes the map."""
         held, read = self._row_numbers()
         cosine, sine = coefficients.ravel()[self.slot] * self.norm
         half = jnp.zeros((self.box[0], cosine.shape[1]), jnp.complex64)
@@ -74,7 +78,9 @@ class Synthesis:
         mixed = jnp.fft.ifft(half, axis=0)[read] * (self.box[0] * self.box[1] / 2)
         # A real transform counts its first column once, and wants it real.
         mixed = mixed.at[:, 0].set(2 * mixed[:, 0].real)
-        sparse = jnp.fft.irfft(mixed, self.box[1])[:, None, : self.rows[2]]
+        return jnp.fft.irfft(mixed, self.box[1])[:, None, : self.rows[2]]
+
+    def interpolate(self, sparse: jax.Array) -> jax.Array:
         terms = [
             self.taps[:, j, None] * sparse[j : j + self.rows[0]] for j in range(self.taps.shape[1])
         ]
