@@ -13,6 +13,7 @@ __all__ = [
     "InputError",
     "KszError",
     "Stopped",
+    "fit",
     "load_config",
     "make_dataset",
     "open_result",
@@ -21,6 +22,7 @@ __all__ = [
 
 # Loaded on first use, since the commands choose their threads before NumPy and JAX are imported.
 _HOMES = {
+    "fit": "kszhpc.run.api",
     "load_config": "kszhpc.config.load",
     "make_dataset": "kszhpc.run.api",
     "open_result": "kszhpc.data.result",

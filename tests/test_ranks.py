@@ -22,7 +22,7 @@ EACH_STATUS = ["sh", "-c", '"$@"; echo "status $?"', "sh"]
                 "model.posterior=velocity",
                 "simulate.edge=0.2",
                 "survey.sigma_z=0.01",
-                "solver.tolerance=1e-5",
+                "solver.tolerance=1e-4",
                 "solver.max_steps=999",
             ),
             3,

@@ -239,7 +239,7 @@ def test_a_large_patch_warns_and_a_coarse_map_is_refused(folder, caplog):
     prepare(folder, "prepare.pixels=140")
     assert "distorted by 10.9%" in caplog.text
     with pytest.raises(kszhpc.InputError, match="multipoles up to 383"):
-        prepare(folder, "model.l_max=500", "prepare.pixel_arcmin=10")
+        prepare(folder, "model.l_max=500", "model.l_split=50", "prepare.pixel_arcmin=10")
     (folder / "map.fits").write_bytes((folder / "map.fits").read_bytes()[:50000])
     with pytest.raises(kszhpc.InputError, match="not a whole FITS file"):
         prepare(folder)

@@ -17,13 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("run", type=Path, metavar="RUN", help="the run's output directory")
 
     def command(world: World, arguments: argparse.Namespace) -> None:
-        from kszhpc.data.result import open_result
         from kszhpc.report.page import write_report
 
-        def write() -> Path:
-            result = open_result(arguments.run)
-            return write_report(result.path.parent, result)
-
-        log.info("wrote %s", world.once(write))
+        log.info("wrote %s", world.once(lambda: write_report(arguments.run)))
 
     return execute(parser, command, argv)

@@ -39,6 +39,10 @@ def _model(config: Config) -> Iterator[str]:
             )
         if model.electrons == "known":
             yield 'model.electrons = "known" leaves only v unknown: set model.posterior = "velocity".'
+    if model.galaxy_prior and (
+        config.errors.samples or config.errors.hessian_l_max or solver.coordinates == "pixel"
+    ):
+        yield "model.galaxy_prior does not work with errors.samples, the Hessian or the paper's recipe."
     if model.network and (model.electrons == "known" or model.posterior == "correlated"):
         yield 'model.network is a template for "joint" or "velocity": drop it, or what replaces it.'
     if model.network and solver.coordinates == "pixel":

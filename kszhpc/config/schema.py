@@ -92,6 +92,10 @@ class Model(Section):
     spectra: Annotated[Literal["auto", "theory", "measured"], AnyCase] = key(
         "auto", "small-scale spectra; `auto` takes the dataset's if it has them, else theory"
     )
+    galaxy_prior: bool = key(False, "let the large-scale galaxies inform the velocity too")
+    galaxy_l_max: int | None = key(
+        None, "how far they are trusted; else l_split, or half of it with a mask or an edge", ge=2
+    )
     network: File | None = key(None, "weights from `kszhpc-train`, in place of the linear template")
     correlated_noise: bool = key(
         False, "the CMB's noise correlates with the shot noise, by `cmb/galaxy_noise_cl`"
@@ -152,10 +156,22 @@ class Errors(Section):
 
 
 class Fit(Section):
-    """Parameter fits."""
+    """What `kszhpc-fit` fits. See [parameters](parameters.md)."""
 
-    parameters: list[str] = key(["velocity_bias"], "the parameters to fit")
-    large_scale_galaxies: bool = key(True, "use the galaxies on l ≤ l_split as well as the kSZ")
+    parameters: list[str] = key(
+        ["velocity_bias"], "any of `velocity_bias`, `galaxy_bias`, `f_nl`, `feedback_scale`"
+    )
+    large_scale_galaxies: bool = key(True, "use the galaxies on large scales as well as the kSZ")
+    priors: dict[str, dict[Literal["mean", "sigma", "low", "high"], float]] = key(
+        {}, "`{ f_nl = { mean = 0, sigma = 100 }, velocity_bias = { low = 0.1, high = 2 } }`"
+    )
+    start: dict[str, float] = key({}, "first values, which are also a forecast's fiducial ones")
+    noise_level: bool = key(True, "also fit a factor on the CMB map's covariance")
+    probes: int | None = key(None, "of the trace; 4 for one parameter, else 11", ge=2, le=1000)
+    seed: int = key(0, "of those probes", ge=0)
+    max_steps: int | None = key(
+        None, "Newton steps; else what 50 solves allow, or 300 for several", ge=1
+    )
 
 
 class Output(Section):
@@ -241,6 +257,12 @@ class Simulate(Section):
     noise_correlation: float = key(
         0.0, "correlation of the CMB's noise with the summed shot noise of the bins", ge=0, lt=1
     )
+    large_scale_galaxies: bool | None = key(
+        None, "on l ≤ l_split, draw δg with v from linear theory; else if the config uses that"
+    )
+    velocity_bias: float = key(1.0, "the true optical depth over the model's", ge=0)
+    galaxy_bias: Positive = key(1.0, "the true large-scale bias over the stated one")
+    f_nl: float = key(0.0, "the true local non-Gaussianity")
     holes: int = key(0, "round holes in the mask", ge=0, le=100000)
     hole_arcmin: Positive = key(8.0, "their typical radius")
     edge: float = key(0.0, "the share of the patch beyond a wavy survey edge", ge=0, le=0.9)
@@ -378,6 +400,15 @@ class Config(Section):
     train: Train = Field(default_factory=Train)
     simulate: Simulate | None = None
     prepare: Prepare | None = None
+
+    @property
+    def wants_large_scales(self) -> bool:
+        """Whether a mock's large-scale galaxies have to correlate with its velocity."""
+        if self.simulate and self.simulate.large_scale_galaxies is not None:
+            return self.simulate.large_scale_galaxies
+        return self.model.galaxy_prior or (
+            "fit" in self.model_fields_set and self.fit.large_scale_galaxies
+        )
 
     @property
     def method(self) -> str:

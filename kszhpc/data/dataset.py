@@ -276,6 +276,11 @@ class Dataset:
         return self.field("cmb/temperature", None, self.observed)
 
     @property
+    def lacks_large_scales(self) -> bool:
+        """True of a mock whose large-scale galaxies are unrelated to its velocity."""
+        return not attribute(self._file, "large_scale_galaxies", True)
+
+    @property
     def mask_per_bin(self) -> bool:
         return "galaxies/mask" in self and self._file["galaxies/mask"].ndim == 3
 

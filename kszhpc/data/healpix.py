@@ -1,20 +1,20 @@
 """The part of a HEALPix map that surrounds a patch."""
 
 import math
-import os
 from functools import cached_property
 from typing import Any
 
 import ducc0
 import healpy as hp
 import numpy as np
+import scipy.fft
 
 from kszhpc.config.schema import SkyMap
 from kszhpc.data.fitsfile import choose_hdu, open_fits, settle, table_chunks
 from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array
-from kszhpc.sky.projection import Positions, Projection
-from kszhpc.sky.windows import MARGIN_PIXELS, low_pass, smooth_step
+from kszhpc.sky.projection import Positions, Projection, sample_modes, threads
+from kszhpc.sky.windows import MARGIN_PIXELS, edge_fade, low_pass, smooth_step
 
 MAX_NSIDE = 8192
 INDEX_COLUMNS = ("PIXEL", "HPIX", "HPXPIXEL", "PIX", "IPIX")
@@ -170,14 +170,36 @@ class HealpixRegion:
         rings["ringstart"] -= np.uint64(offset)
         pixels = np.zeros((1, int(rings["nphi"].sum())), np.float32)
         pixels[0, self._pixels - offset] = values * self._fade
-        common = {"lmax": l_max, "spin": 0, "nthreads": int(os.environ.get("OMP_NUM_THREADS", 1))}
+        common = {"lmax": l_max, "spin": 0, "nthreads": threads()}
         area = np.float32(hp.nside2pixarea(self.nside))
         alm = ducc0.sht.adjoint_synthesis(map=pixels, **rings, **common) * area
         for _ in range(3 if l_max > 1.5 * self.nside else 1):
             residual = pixels - ducc0.sht.synthesis(alm=alm, **rings, **common)
             alm += ducc0.sht.adjoint_synthesis(map=residual, **rings, **common) * area
         alm[0] *= low_pass(np.arange(l_max + 1), l_pass, l_max + 1)[hp.Alm.getlm(l_max)[0]]
-        lon, lat, _ = positions.to(self.frame)
-        places = np.radians(np.stack([90 - lat.ravel(), lon.ravel() % 360], axis=1))
-        sampled = ducc0.sht.synthesis_general(alm=alm, loc=places, epsilon=3e-6, **common)
-        return np.asarray(sampled.reshape(lon.shape))
+        return _evaluate(alm, positions.to(self.frame), common)
+
+
+def _evaluate(alm: Array, positions: Positions, common: dict[str, int]) -> Array:
+    """On evenly spaced rings over the positions' latitudes alone, then by a non-uniform FFT."""
+    theta, phi = np.radians(90 - positions.lat_deg).ravel(), np.radians(positions.lon_deg).ravel()
+    step, margin = np.pi / (1.3 * common["lmax"] + 1), 2 * MARGIN_PIXELS
+    rows, columns = (
+        ducc0.fft.good_size(int(n))
+        for n in (np.ptp(theta) / step + 2 * margin + 4, 2 * common["lmax"] + 2)
+    )
+    first = theta.min() - (margin + 1) * step
+    along = (first + step * np.arange(rows) + np.pi) % (2 * np.pi) - np.pi  # negative past a pole
+    image = ducc0.sht.synthesis(
+        alm=alm,
+        theta=np.abs(along),
+        phi0=np.pi * (along < 0),
+        nphi=np.full(rows, columns, np.uint64),
+        ringstart=np.arange(rows, dtype=np.uint64) * np.uint64(columns),
+        **common,
+    ).reshape(rows, columns)
+    image *= edge_fade(rows, margin)[:, None]
+    turns = np.stack([(theta - first) / (step * rows), phi / (2 * np.pi)], axis=1)
+    return sample_modes(scipy.fft.fft2(image, norm="forward"), turns).reshape(
+        positions.lon_deg.shape
+    )

@@ -1,11 +1,9 @@
 """The part of a CAR, CEA or TAN image that surrounds a patch."""
 
 import math
-import os
 from functools import cached_property
 from typing import Any
 
-import ducc0
 import numpy as np
 import scipy.fft
 
@@ -13,8 +11,8 @@ from kszhpc.config.schema import SkyMap
 from kszhpc.data.fitsfile import choose_hdu, open_fits, settle
 from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array
-from kszhpc.sky.projection import Positions, Projection, celestial_wcs
-from kszhpc.sky.windows import MARGIN_PIXELS, low_pass, smooth_step
+from kszhpc.sky.projection import Positions, Projection, celestial_wcs, sample_modes
+from kszhpc.sky.windows import MARGIN_PIXELS, edge_fade, low_pass
 
 CYLINDRICAL = ("CAR", "CEA", "MER")
 MAX_CUTOUT_PIXELS = 2**30
@@ -178,9 +176,7 @@ class RectangularRegion:
         """By a non-uniform FFT, which keeps every mode that the pixels hold."""
         image = values.reshape(self.shape).astype(np.float32)
         for axis, margin in enumerate((self._margin_y, self._margin_x)):
-            inward = np.arange(self.shape[axis])
-            fade = smooth_step(np.minimum(inward, inward[::-1]) / margin).astype(np.float32)
-            image *= np.expand_dims(fade, 1 - axis)
+            image *= np.expand_dims(edge_fade(self.shape[axis], margin), 1 - axis)
         turns_y, turns_x = (2 * np.pi * np.fft.fftfreq(n) for n in self.shape)
         keep_y, keep_x = (
             np.flatnonzero(np.abs(turns) <= l_stop * size)
@@ -196,15 +192,9 @@ class RectangularRegion:
         places = np.stack(
             [(y - self._rows[0]) / self.shape[0], (x - self._columns[0]) / self.shape[1]], -1
         )
-        sampled = ducc0.nufft.u2nu(
-            grid=modes * low_pass(ell, l_pass, l_stop),
-            coord=2 * np.pi * (np.nan_to_num(places).reshape(-1, 2) % 1),
-            forward=False,
-            epsilon=1e-7,
-            fft_order=True,
-            nthreads=int(os.environ.get("OMP_NUM_THREADS", 1)),
-        )
-        return np.asarray(sampled.real.reshape(y.shape), np.float32)
+        return sample_modes(
+            modes * low_pass(ell, l_pass, l_stop), np.nan_to_num(places).reshape(-1, 2)
+        ).reshape(y.shape)
 
 
 def _present(coordinates: Array, count: int) -> tuple[Array, Array]:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from kszhpc.data.stored import array_names, attribute, open_stored, reading
+from kszhpc.data.stored import VERSIONS, array_names, attribute, open_stored, reading
 from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array, Patch
 
-RESULT, SUMMARY = "result.h5", "summary.json"
+RESULT, SUMMARY, FIT = "result.h5", "summary.json", "fit.json"
 
 
 @dataclass(frozen=True)
@@ -58,3 +58,18 @@ def open_result(path: str | Path) -> Result:
     with open_stored(path, "result") as file, reading(path):
         attributes = {name: attribute(file, name) for name in file.attrs}
         return Result(path, attributes, frozenset(array_names(file)))
+
+
+def read_fit(directory: Path) -> dict[str, Any] | None:
+    """A run's fit.json, if it has one."""
+    path = directory / FIT
+    if not path.exists():
+        return None
+    try:
+        record: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+        known = record["format"] == "kszhpc-fit" and record["version"] <= VERSIONS["fit"]
+    except (OSError, ValueError, KeyError, TypeError):
+        known = False
+    if not known:
+        raise InputError(f"{path} is damaged, or from a newer kszhpc. Move it away, or upgrade.")
+    return record

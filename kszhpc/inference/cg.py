@@ -13,7 +13,7 @@ from kszhpc.cluster.world import World
 from kszhpc.errors import KszError
 from kszhpc.inference.solver import Quadratic, State, Tree, axpy, dot, ratio
 
-MAX_AUXILIARY_STEPS = 1000
+MAX_AUXILIARY_STEPS = 2000
 
 Inner = Callable[[Tree, Tree], jax.Array]
 
@@ -107,15 +107,32 @@ def solve(
     return end[0], end[4]
 
 
-def solve_across(world: World, posterior: Quadratic, pull: Tree, tolerance: float) -> Tree:
-    """H⁻¹ `pull` on all ranks, for the many short solves that follow the main one."""
-    state = _begin(posterior.inner, np.float32(0), pull)
-    for _ in range(MAX_AUXILIARY_STEPS):
+@jax.jit
+def _difference(first: Tree, second: Tree) -> Tree:
+    return axpy(-1.0, second, first)
+
+
+def solve_across(
+    world: World,
+    posterior: Quadratic,
+    pull: Tree,
+    tolerance: float = 0.0,
+    start: Tree = None,
+    residual: float = 0.0,
+) -> tuple[Tree, int]:
+    """H⁻¹ `pull` and the steps it took, for the many short solves that follow the main one.
+
+    It ends at a relative `tolerance` or an absolute `residual`, whichever comes first.
+    """
+    left = pull if start is None else _difference(pull, posterior.hessian_product(start))
+    state = _begin(posterior.inner, np.float32(0), left)
+    goal = max(tolerance, residual / max(float(state["scale"]) ** 0.5, 1e-30))
+    for steps in range(1, MAX_AUXILIARY_STEPS + 1):
         state = jax.block_until_ready(ConjugateGradients().step(posterior, state))
-        convergence = world.broadcast(float(state["convergence"]))
-        if convergence <= tolerance:
-            return state["position"]
+        if world.broadcast(not float(state["convergence"]) > goal):
+            change = state["position"]
+            return change if start is None else jax.tree.map(jnp.add, start, change), steps
     raise KszError(
-        f"a solve for the errors is at {convergence:.1e} after {MAX_AUXILIARY_STEPS} steps. Raise "
-        'solver.tolerance, or use model.masking = "apodise".'
+        f"an auxiliary solve has not converged in {MAX_AUXILIARY_STEPS} steps. Is only a sliver "
+        "of the patch observed? Use a smaller patch, or a smaller model.padding_deg."
     )

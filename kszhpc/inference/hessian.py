@@ -47,6 +47,6 @@ def band_errors(problem: Problem, rings: range) -> Array:
     count = len(places) // bins
     inverse = np.linalg.inv((hessian + hessian.T) / 2).reshape(bins, count, bins, count)
     ring_of = np.nonzero(chosen[0])[0]
-    factor = np.asarray(problem.whitening.factor, float)[ring_of]
+    factor = np.asarray(problem.ksz_whitening.factor, float)[ring_of]
     variance = np.einsum("mab,bmcm,mac->am", factor, inverse, factor, optimize=True)
     return problem.world.all_bins(np.array([variance[:, ring_of == r].mean(1) for r in rings]).T)

@@ -31,7 +31,7 @@ def _resnet(estimate: jax.Array, context: jax.Array, channels: int) -> jax.Array
     return estimate + scale * hk.Conv2D(1, 3, w_init=jnp.zeros, name="last")(x)[..., 0]
 
 
-_network = hk.without_apply_rng(hk.transform(_resnet))
+_network: Any = hk.without_apply_rng(hk.transform(_resnet))
 
 
 def first_weights(channels: int, seed: int) -> Weights:

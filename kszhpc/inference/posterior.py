@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from kszhpc.cluster.world import World
 from kszhpc.inference.cg import ConjugateGradients
 from kszhpc.inference.density import Unknowns
+from kszhpc.inference.galaxy_prior import GalaxyWhitening
 from kszhpc.inference.likelihood import Likelihood, Observation
 from kszhpc.inference.solver import Stack, Sweep, Tree, Visit, dot
 from kszhpc.inference.whitening import Whitening
@@ -52,15 +53,15 @@ class Posterior:
     """
 
     synthesis: Synthesis
-    whitening: Whitening
+    whitening: Whitening | GalaxyWhitening
     templates: jax.Array  # τ_a in µK per km/s: (slab, *synthesis.rows)
     likelihood: Likelihood
     data: Observation
-    density: Unknowns | None
-    determinant: jax.Array | None  # R[U]: (slab, rings, width)
-    measured: bool = field(metadata={"static": True})
-    warm_up: int = field(metadata={"static": True})
     world: World = field(metadata={"static": True})
+    density: Unknowns | None = None
+    determinant: jax.Array | None = None  # R[U]: (slab, rings, width)
+    measured: bool = field(default=False, metadata={"static": True})
+    warm_up: int = field(default=0, metadata={"static": True})
 
     def velocity(self, position: Tree) -> jax.Array:
         """This rank's bins of v, as coefficients."""
@@ -107,7 +108,9 @@ class Posterior:
         misfit = self.likelihood.misfit(None, ksz, direction.get("gaps"))
         force = correlate(self.synthesis, self.templates, misfit.pull)
         product = {
-            "velocity": self.world.device_sum(self.whitening.gradient(direction["velocity"], force))
+            "velocity": self.world.device_sum(
+                self.whitening.gradient(direction["velocity"], force, False)
+            )
         }
         return product if misfit.gap_gradient is None else product | {"gaps": misfit.gap_gradient}
 
@@ -141,7 +144,7 @@ class Posterior:
                 lambda a: self.synthesis.from_map(self.electrons(position, a) * rows),
                 jnp.arange(len(velocity)),
             )
-        value, size = self.whitening.prior(u)[0], jnp.float32(0)
+        value, size = self.whitening.prior(u), jnp.float32(0)
         if self.determinant is not None:
             value += jnp.sum(self.determinant * velocity**2)
             if not self.measured:
@@ -151,7 +154,7 @@ class Posterior:
                 self.density, sparse, misfit.pull, slab, carried, visit
             )
             value += cost
-        local = self.whitening.gradient(u, force)
+        local = self.whitening.gradient(u, force, True)
         total = self.world.device_sum(jnp.concatenate([local.ravel(), jnp.stack([value, size])]))
         gradient = {"velocity": total[:-2].reshape(u.shape)}
         if misfit.gap_gradient is not None:

@@ -11,6 +11,13 @@ from kszhpc.cluster.world import World
 from kszhpc.config.schema import Model
 from kszhpc.inference.correlated_noise import explained_noise, predicted_noise
 from kszhpc.inference.density import Density, Unknowns
+from kszhpc.inference.galaxy_prior import (
+    GalaxyTerm,
+    GalaxyWhitening,
+    JointRings,
+    galaxy_term,
+    joint_response,
+)
 from kszhpc.inference.gaps import observe
 from kszhpc.inference.geometry import Geometry
 from kszhpc.inference.likelihood import Likelihood, Observation
@@ -105,16 +112,30 @@ class Problem:
         return Response(diagonal, correlation, rings)
 
     def whiten(self, rings: Array) -> Whitening:
-        return Whitening.build(self.geometry.modes, self.spectra.velocity, rings, self.bins)
+        """With the kSZ alone."""
+        return Whitening.build(self.spectra.velocity.rings(self.geometry.modes), rings, self.bins)
+
+    @cached_property
+    def galaxy_term(self) -> tuple[GalaxyTerm, Array]:
+        return galaxy_term(self.world, self.maps, self.galaxies(), self.geometry, self.spectra)
+
+    def _coordinates(self, rings: Array) -> Whitening | GalaxyWhitening:
+        if (linear := self.spectra.linear) is None:
+            return self.whiten(rings)
+        (term, density), rows = self.galaxy_term, range(2 * self.bins.start, 2 * self.bins.stop)
+        covariance = JointRings(self.geometry, linear).covariance(linear.bias, 0.0, linear.bias)
+        return GalaxyWhitening(
+            Whitening.build(covariance, joint_response(rings, density), rows), term
+        )
 
     @cached_property
     def linear_response(self) -> Response:
         return self.response(self.budget.given_templates())
 
     @cached_property
-    def whitening(self) -> Whitening:
+    def whitening(self) -> Whitening | GalaxyWhitening:
         """By the expected curvature of `velocity`, which also approximates the errors."""
-        return self.whiten(self.linear_response.rings)
+        return self._coordinates(self.linear_response.rings)
 
     def template_share(self, mode_weights: Array) -> Iterator[Array | None]:
         """For each bin, the part of its template's power that incompleteness leaves."""
@@ -176,12 +197,15 @@ class Problem:
             templates=self.templates,
             likelihood=likelihood,
             data=data,
-            density=None,
-            determinant=None,
-            measured=False,
             warm_up=WARM_UP_STEPS * self.masked,
             world=self.world,
         )
+
+    @property
+    def ksz_whitening(self) -> Whitening:
+        """For the error bars, which know no galaxy prior."""
+        assert isinstance(self.whitening, Whitening)
+        return self.whitening
 
     def posterior(self) -> Posterior:
         """The posterior that the model names."""
@@ -205,7 +229,7 @@ class Problem:
                 self.linear_response.rings,
                 self.world.all_bins(modes.ring_mean(determinant)).T,
             )
-            whitening = self.whiten(
+            whitening = self._coordinates(
                 rings
                 + (stiffer if rings.ndim == 2 else stiffer[:, None] * np.eye(stiffer.shape[1]))
             )

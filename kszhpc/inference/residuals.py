@@ -34,7 +34,7 @@ class Simulator:
 
     def __init__(self, problem: Problem, seed: int, tolerance: float) -> None:
         self.problem, self.seed, self.tolerance = problem, seed, tolerance
-        rows = np.asarray(problem.whitening.precision, float).swapaxes(0, 1)
+        rows = np.asarray(problem.ksz_whitening.precision, float).swapaxes(0, 1)
         self._root = np.linalg.cholesky(problem.world.all_bins(rows).swapaxes(0, 1))
 
     def _white(self, index: int) -> Array:
@@ -52,7 +52,7 @@ class Simulator:
         prior = jax.tree.map(jnp.zeros_like, noise)
         prior["velocity"] = (self._root @ self._white(index)).swapaxes(0, 1).astype(np.float32)
         return {
-            name: np.asarray(solve_across(world, posterior, pull, self.tolerance)["velocity"])
+            name: np.asarray(solve_across(world, posterior, pull, self.tolerance)[0]["velocity"])
             for name, pull in (("noise", noise), ("lost", prior))
         }
 

@@ -14,6 +14,15 @@ from kszhpc.theory.velocity import VelocityCovariance
 
 
 @dataclass(frozen=True)
+class LinearGalaxies:
+    """The galaxies on large scales, where they trace the same modes as the velocity."""
+
+    basis: VelocityCovariance  # see theory.large_scale
+    bias: Array
+    l_max: int
+
+
+@dataclass(frozen=True)
 class Spectra:
     """Everything second-order about the sky, for all bins. The last axis is l."""
 
@@ -26,6 +35,7 @@ class Spectra:
     velocity: VelocityCovariance
     mixing: Mixing | None = None  # of true shells into observed bins, by photo-z errors
     noise_cross: Array | None = None  # between the CMB map's noise and each bin's shot noise
+    linear: LinearGalaxies | None = None
 
     @property
     def observed_gg(self) -> Array:
@@ -99,7 +109,9 @@ class Budget:
         matrices, edges = self.template.overlap
         modes, f = self.geometry.modes, self.spectra.ksz_amplitude
         counts = modes.used.sum(-1) / modes.box.area_sr
-        weights = sum(n * self.spectra.velocity.of_ring(modes, r) for r, n in enumerate(counts))
+        weights = sum(
+            n * c for n, c in zip(counts, self.spectra.velocity.rings(modes), strict=True)
+        )
         weights = weights * np.outer(f, f) * (1 - np.eye(len(f)))
         cl[edges[0] + 1 : edges[-1] + 1] = np.repeat(
             (matrices * weights).sum((1, 2)), np.diff(edges)

@@ -63,7 +63,7 @@ class Trainer:
         return *np.swapaxes(crops, 0, 1), np.array(contexts)
 
     @partial(jax.jit, static_argnums=0)
-    def step(self, state: tuple[Any, Any], batch: tuple[Array, ...]) -> tuple[Any, jax.Array]:
+    def step(self, state: tuple[Any, Any], batch: tuple[Any, ...]) -> tuple[Any, jax.Array]:
         """Returns the new state, and the squared error relative to the linear estimate's."""
         estimates, electrons, seen, contexts = batch
         weights = seen * jnp.exp(-2 * contexts[:, :1, None]) / self.settings.batch

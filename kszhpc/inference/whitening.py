@@ -1,17 +1,30 @@
 """Coordinates u in which the velocity's posterior is nearly a unit Gaussian: v = L u."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Array
-from kszhpc.theory.velocity import VelocityCovariance
+from kszhpc.theory.velocity import cholesky
 
 HIGHEST = jax.lax.Precision.HIGHEST  # GPUs otherwise multiply with ten bits
+
+
+def ring_factors(covariance: Array, response: Array) -> tuple[Array, Array]:
+    """S and K⁻¹, where C_v = S Sᵀ and 1 + Sᵀ R S = K Kᵀ. `response` is R or its diagonal.
+
+    Then L = S K⁻ᵀ and Q = K⁻¹ K⁻ᵀ, so the ill-conditioned C_v is never inverted.
+    """
+    root, unit = cholesky(covariance), np.eye(len(covariance))
+    pulled = response @ root if response.ndim == 2 else response[:, None] * root
+    return root, solve_triangular(
+        np.linalg.cholesky(unit + root.T @ pulled), unit, lower=True, check_finite=False
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -28,22 +41,12 @@ class Whitening:
     bins: range = field(metadata={"static": True})
 
     @classmethod
-    def build(
-        cls, modes: Modes, prior: VelocityCovariance, response: Array, bins: range
-    ) -> "Whitening":
-        """`response[ring]` is R: its diagonal, or the whole matrix.
-
-        With C_v = S Sᵀ and 1 + Sᵀ R S = K Kᵀ, L = S K⁻ᵀ and Q = K⁻¹ K⁻ᵀ, so the ill-conditioned
-        C_v is never inverted.
-        """
-        rings, count = response.shape[:2]
-        factor, precision = np.empty((2, rings, len(bins), count), np.float32)
-        unit = np.eye(count)
-        for ring, r in enumerate(response):
-            s = prior.factor(modes, ring)
-            k = np.linalg.cholesky(unit + s.T @ (r @ s if r.ndim == 2 else r[:, None] * s))
-            inverse = solve_triangular(k, unit, lower=True, check_finite=False)
-            factor[ring] = s[bins] @ inverse.T
+    def build(cls, covariances: Iterable[Array], response: Array, bins: range) -> "Whitening":
+        """From C_v and R in each ring."""
+        factor, precision = np.empty((2, len(response), len(bins), response.shape[1]), np.float32)
+        for ring, matrices in enumerate(zip(covariances, response, strict=True)):
+            root, inverse = ring_factors(*matrices)
+            factor[ring] = root[bins] @ inverse.T
             precision[ring] = inverse[bins] @ inverse.T
         return cls(jax.device_put(factor), jax.device_put(precision), bins)
 
@@ -57,16 +60,18 @@ class Whitening:
         """This rank's share of Lᵀ g; the shares add up over ranks."""
         return jnp.einsum("rab,arw->brw", self.factor, slab, precision=HIGHEST)
 
-    def prior(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """This rank's shares of vᵀ C_v⁻¹ v and of half its gradient."""
-        own = jnp.einsum("rab,brw->arw", self.precision, u, precision=HIGHEST)
-        first, stop = self.bins.start, self.bins.stop
-        return jnp.sum(own * u[first:stop]), jnp.pad(own, ((first, len(u) - stop), (0, 0), (0, 0)))
+    def _own_precision(self, u: jax.Array) -> jax.Array:
+        return jnp.einsum("rab,brw->arw", self.precision, u, precision=HIGHEST)
 
-    @jax.jit
-    def gradient(self, u: jax.Array, force: jax.Array) -> jax.Array:
-        """This rank's share of Q u - Lᵀ × the data's force on v."""
-        return self.prior(u)[1] - jnp.asarray(self.pull_back(force))
+    def prior(self, u: jax.Array) -> jax.Array:
+        """This rank's share of vᵀ C_v⁻¹ v."""
+        return jnp.sum(self._own_precision(u) * u[self.bins.start : self.bins.stop])
+
+    @partial(jax.jit, static_argnums=3)
+    def gradient(self, u: jax.Array, force: jax.Array, with_data: bool) -> jax.Array:
+        """This rank's share of Q u - Lᵀ × the kSZ's force on v. This prior holds no data."""
+        margins = ((self.bins.start, len(u) - self.bins.stop), (0, 0), (0, 0))
+        return jnp.pad(self._own_precision(u), margins) - jnp.asarray(self.pull_back(force))
 
     def error_power(self) -> Array:
         """The diagonal of L Lᵀ for this rank's bins: (slab, rings)."""

@@ -10,8 +10,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from kszhpc.cluster.hdf5 import writing
-from kszhpc.data.result import Result
+from kszhpc.data.result import RESULT, Result, open_result, read_fit
 from kszhpc.report import figures
+from kszhpc.report.corner import corner
 from kszhpc.report.drawing import render
 from kszhpc.run.directory import write_text
 
@@ -85,16 +86,12 @@ def _overview(result: Result) -> Iterator[str]:
     summary, z = result.record("summary"), result["z_edges"]
     if not summary["converged"]:
         yield '<p class="warning">This run ended before it reached a tolerance.</p>'
+    pixels, seconds = " × ".join(map(str, summary["pixels"])), summary["seconds"]["total"]
     rows = [
         ["posterior", f"{summary['posterior']}, by {summary['method']}, {summary['steps']} steps"],
-        [
-            "data",
-            f"{summary['bins']} bins over z = {z[0]:.2f} to {z[-1]:.2f}, {' × '.join(map(str, summary['pixels']))} pixels",
-        ],
-        [
-            "ran on",
-            f"{summary['ranks']} {summary['device'].upper()} rank(s), {summary['seconds']['total']:.0f} s, {summary['peak_memory_gb']:.2f} GB each at most",
-        ],
+        ["data", f"{summary['bins']} bins over z = {z[0]:.2f} to {z[-1]:.2f}, {pixels} pixels"],
+        ["ran on", f"{summary['ranks']} {summary['device'].upper()} rank(s), in {seconds:.0f} s"],
+        ["memory of a rank", f"{summary['peak_memory_gb']:.2f} GB"],
         ["χ² for each mode", f"{summary['chi2_per_mode']:.3f}"],
     ]
     if excess := summary.get("excess_power_sigma"):
@@ -126,21 +123,54 @@ def _section(title: str, caption: str, figure: Figure, folder: Path) -> str:
     return f"<h2>{escape(title)}</h2><p>{escape(caption)}</p>{image}"
 
 
-def write_report(directory: Path, result: Result) -> Path:
-    """report.html, and each figure as PNG and PDF in figures/."""
-    title = escape(f"kszhpc: {directory.absolute().name}")
-    parts = [f"<h1>{title}</h1>", *_overview(result)]
+def _map_sections(result: Result, folder: Path) -> Iterator[str]:
+    yield from _overview(result)
     for heading, caption, draw in SECTIONS:
         if figure := draw(result):
-            parts.append(_section(heading, caption, figure, directory / "figures"))
-    settings = [*_flat(result.record("config")), *_flat(result.record("versions"), "version of ")]
-    parts.append(
-        f"<h2>Config</h2><details><summary>Every key, and the versions</summary>{table(settings)}</details>"
+            yield _section(heading, caption, figure, folder)
+
+
+def _fit_section(fit: dict[str, Any], folder: Path) -> Iterator[str]:
+    caption = (
+        f"68% and 95% regions, from the likelihood's curvature. The kSZ-galaxy correlation is at "
+        f"{fit['detection']['sigma']:.1f} σ."
+        + ("" if fit["converged"] else " The fit has not settled.")
     )
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title><style>{STYLE}</style>'
-    body = "\n".join(parts)
-    write_text(
-        directory / "report.html",
-        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n',
-    )
+    figure = corner(fit)
+    yield _section("Parameters", caption, figure, folder) if figure else "<h2>Parameters</h2>"
+    parts = ("mean", "sigma", "monte_carlo_sigma", "status")
+    rows = [
+        [name, *("" if fit[name][part] is None else fit[name][part] for part in parts)]
+        for name in fit["parameters"]
+    ]
+    yield table(rows, ["parameter", "mean", "σ", "of which Monte Carlo", "status"])
+
+
+def write_report(run: Path) -> Path:
+    """report.html, and each figure as PNG and PDF in figures/. A run may hold a map, a fit or both."""
+    directory = run if run.is_dir() else run.parent
+    fit, title = read_fit(directory), escape(f"kszhpc: {directory.absolute().name}")
+    result = None if fit and run.is_dir() and not (run / RESULT).exists() else open_result(run)
+    parts = [f"<h1>{title}</h1>"]
+    if result:
+        parts += _map_sections(result, directory / "figures")
+    if fit:
+        parts += _fit_section(fit, directory / "figures")
+    if result:
+        settings = table(
+            [*_flat(result.record("config")), *_flat(result.record("versions"), "version of ")]
+        )
+        parts.append(
+            f"<h2>Config</h2><details><summary>Keys and versions</summary>{settings}</details>"
+        )
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f"<title>{title}</title><style>{STYLE}</style>"
+    page = [
+        "<!doctype html>",
+        f'<html lang="en"><head>{head}</head><body>',
+        *parts,
+        "</body></html>",
+        "",
+    ]
+    write_text(directory / "report.html", "\n".join(page))
     return directory / "report.html"

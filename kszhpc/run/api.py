@@ -3,7 +3,7 @@
 import time
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from kszhpc.cluster import devices
 from kszhpc.cluster.signals import StopRequest
@@ -29,11 +29,25 @@ def make_dataset(config: Config, overwrite: bool = False) -> Path:
     return config.data.path
 
 
+def _job(config: Config) -> Job:
+    return Job(
+        _world(), config, devices.place(_world(), config.cluster), StopRequest(), time.monotonic()
+    )
+
+
+def fit(config: Config) -> dict[str, Any]:
+    """Run or resume the job of `kszhpc-fit`, and return the contents of fit.json."""
+    job = _job(config)
+    from kszhpc.run import fitting
+
+    return fitting.fit(job)
+
+
 def reconstruct(config: Config) -> "Result":
     """Run or resume the job of `kszhpc-map`, without its figure and signal handlers."""
-    started, placement = time.monotonic(), devices.place(_world(), config.cluster)
+    job = _job(config)
     from kszhpc.data.result import open_result
     from kszhpc.run import reconstruction
 
-    reconstruction.reconstruct(Job(_world(), config, placement, StopRequest(), started))
+    reconstruction.reconstruct(job)
     return open_result(config.output.directory)

@@ -34,7 +34,7 @@ def claimed(world: World, directory: Path) -> Iterator[None]:
             for pattern in (
                 f".*{PARTIAL}",
                 f"{CHECKPOINTS}/.*{PARTIAL}*",
-                f"{JOURNAL}/.*{PARTIAL}",
+                f"*{JOURNAL}/.*{PARTIAL}",
             ):
                 for leftover in directory.glob(pattern):
                     leftover.unlink(missing_ok=True)

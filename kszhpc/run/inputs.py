@@ -122,4 +122,5 @@ def recipe(config: Config) -> str:
     keys = config.model_dump(include=sections, exclude_defaults=True)
     if config.simulate:
         keys["model"] = config.model.model_dump(include={"l_split", "gas_fraction"})
+        keys.setdefault("simulate", {}).pop("large_scale_galaxies", None)  # the file records it
     return json.dumps(keys, sort_keys=True, default=lambda path: path.name)

@@ -6,17 +6,18 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
-from kszhpc.data.dataset import Dataset
+from kszhpc.data.dataset import Dataset, Header
 from kszhpc.errors import InputError
 from kszhpc.inference.geometry import Geometry
 from kszhpc.inference.maps import Maps
 from kszhpc.inference.measure import measure_tracers
 from kszhpc.inference.problem import Problem
-from kszhpc.inference.spectra import Spectra
+from kszhpc.inference.spectra import LinearGalaxies, Spectra
 from kszhpc.run import inputs
 from kszhpc.sky.patch import Array
 from kszhpc.theory.galaxies import TracerSpectra, gas_profile
-from kszhpc.theory.photoz import RedshiftDistributions
+from kszhpc.theory.large_scale import basis_covariance
+from kszhpc.theory.photoz import Mixing, RedshiftDistributions
 from kszhpc.theory.shells import Shells
 
 # `correlated` without spectra in the dataset: δe is the matter, and correlates with δg by this
@@ -67,6 +68,33 @@ def photo_z_for(config: Config, dataset: Dataset) -> RedshiftDistributions | Non
     return inputs.photo_z(config, dataset.header.z_edges, dataset.header.number_density)
 
 
+def theory_tracers(config: Config, header: Header, shells: Shells) -> TracerSpectra:
+    model = config.model
+    profile = gas_profile(shells.matter_cl.shape[1], shells.chi_mpc, model.feedback_mpc)
+    default = DEFAULT_CORRELATION if model.posterior == "correlated" else 1.0
+    return TracerSpectra.biased(
+        shells.matter_cl, header.bias, profile, model.electron_correlation or default
+    )
+
+
+def linear_galaxies(
+    world: World, config: Config, header: Header, mixing: Mixing | None, even: bool
+) -> LinearGalaxies | None:
+    """Under a mask the modes near l_split mix with the small scales, so by default they are not used."""
+    model = config.model
+    if not model.galaxy_prior:
+        return None
+    if mixing or model.prior == "diagonal" or model.electrons == "known":
+        raise InputError(
+            "the large-scale galaxies need exact redshifts, the coupled prior and a template. Set "
+            "model.galaxy_prior and fit.large_scale_galaxies to false."
+        )
+    basis = world.once(lambda: basis_covariance(config.cosmology, header.z_edges, model.l_split))
+    return LinearGalaxies(
+        basis, header.bias, model.galaxy_l_max or model.l_split // (1 if even else 2)
+    )
+
+
 def build_spectra(
     world: World, config: Config, dataset: Dataset, geometry: Geometry
 ) -> tuple[Spectra, Shells]:
@@ -78,11 +106,7 @@ def build_spectra(
     shot_noise = 1 / header.number_density
 
     tracers = dataset.tracer_spectra(band) if model.spectra != "theory" else None
-    if tracers is None:
-        profile = gas_profile(geometry.length, shells.chi_mpc, model.feedback_mpc)
-        default = DEFAULT_CORRELATION if model.posterior == "correlated" else 1.0
-        correlation = model.electron_correlation or default
-        tracers = TracerSpectra.biased(shells.matter_cl, header.bias, profile, correlation)
+    tracers = tracers or theory_tracers(config, header, shells)
     window = dataset.optional_spectrum("galaxies/window", band, 1.0)
     aliased = np.zeros(1)
     if "galaxies/alias_cl" in dataset:
@@ -106,7 +130,15 @@ def build_spectra(
         ksz_amplitude=shells.ksz_amplitude(model.gas_fraction),
         velocity=shells.velocity,
         mixing=mixing,
+        linear=linear_galaxies(
+            world, config, header, mixing, even=header.periodic and "galaxies/mask" not in dataset
+        ),
     )
+    if spectra.linear and dataset.lacks_large_scales:
+        raise dataset.error(
+            "this mock was made without large-scale galaxies that trace its velocity. Make it again "
+            "with simulate.large_scale_galaxies = true, or do not use them."
+        )
     if model.correlated_noise and model.electrons != "known":
         cross = dataset.spectrum(NOISE_CROSS, band, -np.inf, (header.bins,))
         if mixing or band.restrict((1 / shot_noise) @ cross**2 - instrument.noise_cl).max() > 0:

@@ -90,7 +90,7 @@ class _Reconstruction:
 
         began = self._clock()
         problem = model.build_problem(world, config, dataset, capacity.geometry, spectra)
-        power = self._check(problem, moments)
+        power = sanity.check_all(problem, moments, str(dataset.path), config.data.check_power)
         posterior: Any
         if config.solver.coordinates == "pixel":
             posterior = PixelPosterior.build(problem, quadratic_estimate(problem).coefficients)
@@ -151,17 +151,6 @@ class _Reconstruction:
             {"ell": bands.ell, "lower": bands.lower, "upper": bands.upper, "modes": bands.count},
         )
         return binned, shared | {"footprint": coarse.footprint.astype(np.uint8)}
-
-    def _check(self, problem: Problem, moments: Array) -> dict[str, Array]:
-        source, wanted = str(self.dataset.path), self.job.config.data.check_power
-        if wanted:
-            sanity.check_units(problem, source)
-            sanity.check_galaxies(problem, moments, source)
-        problem.filled_temperature()  # on every rank, since later filtering starts from it
-        power = self.job.world.once(lambda: sanity.cmb_power(problem))
-        if wanted:
-            sanity.check_cmb(power, source, apodised=problem.noise.taper is not None)
-        return power
 
     def _summary(self, solve_seconds: float) -> dict[str, Any]:
         job, solve, header = self.job, self.solve, self.dataset.header

@@ -64,6 +64,7 @@ class Plan:
     s4_table: Path | None
 
     def _variants(self) -> Iterator[tuple[str, str, Keys]]:
+        keys: Keys
         large = {"simulate.pixels": self.pixels, "model.posterior": self.posterior}
         small = {"simulate.pixels": self.small_pixels}
         for label, (preset, factor, extra) in TABLE.items():
@@ -147,7 +148,7 @@ def run_cases(world: World, plan: Plan, job_for: Callable[[Config], Job]) -> Non
         log.info(
             "run %d of %d: %s, %s, seed %d", number, len(cases), case.part, case.label, case.seed
         )
-        if (network := config.model.network) and not world.once(lambda: _trained(network)):
+        if (network := config.model.network) and not world.once(partial(_trained, network)):
             train(job_for(plan.config(case, seed=0)))
         mocks = [
             config.data.path,

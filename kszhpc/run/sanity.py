@@ -134,3 +134,15 @@ def check_galaxies(problem: Problem, moments: Array, source: str) -> None:
             'or set model.spectra = "measured"',
             *(source, found),
         )
+
+
+def check_all(problem: Problem, moments: Array, source: str, wanted: bool) -> dict[str, Array]:
+    """On every rank. Returns the CMB map's band powers, which are measured even if not `wanted`."""
+    if wanted:
+        check_units(problem, source)
+        check_galaxies(problem, moments, source)
+    problem.filled_temperature()  # on every rank, since later filtering starts from it
+    power = problem.world.once(lambda: cmb_power(problem))
+    if wanted:
+        check_cmb(power, source, apodised=problem.noise.taper is not None)
+    return power

@@ -6,12 +6,14 @@ from collections.abc import Callable
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config, Simulate
 from kszhpc.data.dataset import Header
+from kszhpc.errors import InputError
 from kszhpc.run import inputs
 from kszhpc.run.progress import Progress
 from kszhpc.simulate.mock import Mock, write_mock
 from kszhpc.sky.patch import ARCMIN, Array, Patch, extend
 from kszhpc.theory.galaxies import lsst_bias, lsst_density
 from kszhpc.theory.instrument import Instrument
+from kszhpc.theory.large_scale import basis_covariance
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +38,7 @@ def mock_patch(settings: Simulate) -> Patch:
     return Patch(settings.pixels[0], settings.pixels[1], settings.pixel_arcmin)
 
 
-def plan_mock(world: World, config: Config) -> Mock:
+def plan_mock(world: World, config: Config, with_galaxies: bool = True) -> Mock:
     settings = config.simulate or Simulate()
     patch, survey = mock_patch(settings), config.survey
     inputs.band_for(config, patch)
@@ -51,7 +53,17 @@ def plan_mock(world: World, config: Config) -> Mock:
         patch, settings.periodic, z_edges, density, bias, photo_z, recipe=inputs.recipe(config)
     )
     model = config.model
-    return Mock(settings, header, instrument, shells, cmb_cl, model.l_split, model.gas_fraction)
+    basis = None
+    if with_galaxies and config.wants_large_scales:
+        if photo_z or settings.galaxies == "poisson":
+            raise InputError(
+                "a mock with large-scale galaxies cannot have photo-z errors or Poisson counts. Drop "
+                "those, or set simulate.large_scale_galaxies and fit.large_scale_galaxies to false."
+            )
+        basis = world.once(lambda: basis_covariance(config.cosmology, z_edges, model.l_split))
+    return Mock(
+        settings, header, instrument, shells, cmb_cl, model.l_split, model.gas_fraction, basis
+    )
 
 
 def simulate(world: World, config: Config, interrupt: Callable[[], None]) -> None:

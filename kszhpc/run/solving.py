@@ -37,9 +37,9 @@ def solver_for(config: Config, masked: bool) -> Solver:
         return ConjugateGradients()
     if given.coordinates == "pixel":
         rates = {
-            "velocity": given.rate_velocity or 10.0,
+            "velocity": given.rate_velocity or 300.0,
             "density": given.rate_density or 0.01,
-            "cmb": given.rate_cmb or 0.1,
+            "cmb": given.rate_cmb or 27.0,
         }
         return Adam(tuple(rates.items()), 0.9, 0.999, 1e-8, given.decay, given.decay_steps)
     # The wider the range of curvatures, the more momentum pays. Masks widen it, and a

@@ -173,7 +173,8 @@ def train(job: Job, overwrite: bool = False) -> NetworkFile:
             stored = world.once(lambda: read_network(path, finished=False))
             if changed := "; ".join(differences(stored.training, identity)):
                 raise InputError(
-                    f"{path} is another network: {changed}. Choose another model.network, or pass --overwrite."
+                    f"{path} is another network: {changed}. "
+                    "Choose another model.network, or pass --overwrite."
                 )
             if stored.validation:
                 log.info("%s is already trained", path)

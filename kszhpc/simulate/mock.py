@@ -15,11 +15,13 @@ from kszhpc.cluster.world import World
 from kszhpc.config.schema import Simulate
 from kszhpc.data.dataset import OVERDENSITY, SPECTRA, Header
 from kszhpc.simulate.footprint import Footprint
+from kszhpc.simulate.large_scales import draw_galaxies, draw_velocities
 from kszhpc.simulate.matter import Shell, ShellMaker
 from kszhpc.simulate.observe import ExactSum, observe_cmb, stream
 from kszhpc.sky.convolution import smear
 from kszhpc.sky.modes import Modes, coarse_points, coarse_shape
 from kszhpc.sky.patch import Array, Patch
+from kszhpc.sky.power import convolve
 from kszhpc.theory.galaxies import TracerSpectra, gas_profile
 from kszhpc.theory.instrument import Instrument
 from kszhpc.theory.photoz import Mixing
@@ -40,6 +42,7 @@ class Mock:
     cmb_cl: Array
     l_split: int
     gas_fraction: float
+    large_scales: VelocityCovariance | None = None  # of theory.large_scale, to draw δg with v
 
     def boxes(self) -> tuple[Patch, Patch]:
         """The periodic boxes of the maps and of the velocity, from which the patch is cut."""
@@ -53,21 +56,6 @@ class Mock:
             return Patch(ny, nx, patch.pixel_arcmin)
 
         return grown(3, 1), grown(45, 7)
-
-
-def draw_velocities(modes: Modes, covariance: VelocityCovariance, seed: int, bins: range) -> Array:
-    """Coefficients of the correlated velocity in `bins`."""
-    count = covariance.matrices.shape[1]
-    white = np.stack(
-        [
-            stream(seed, "velocity", a).standard_normal(modes.shape, np.float32)
-            for a in range(count)
-        ],
-        axis=1,
-    )
-    # All rows are mixed before the slab is cut, so that no rounding depends on the slab.
-    rings = [(covariance.factor(modes, r) @ white[r])[bins] for r in range(len(white))]
-    return np.asarray(np.stack(rings, axis=1) * modes.used)
 
 
 def write_mock(world: World, path: Path, mock: Mock, advance: Callable[[], None]) -> None:
@@ -91,11 +79,17 @@ class _Writer:
         self.bins = world.slab(header.bins)
         self.modes = Modes(velocity_box, mock.l_split, with_mean=not header.periodic)
         self.velocities = draw_velocities(self.modes, shells.velocity, settings.seed, self.bins)
+        self.linear = None
+        if mock.large_scales:
+            bias = header.bias * settings.galaxy_bias
+            self.linear = draw_galaxies(
+                self.modes, mock.large_scales, bias, settings.f_nl, settings.seed, self.bins
+            )
         y, x = (np.arange(n) * self.box.pixel_rad for n in self.box.shape)
         self.fine = self.modes.waves(y, x)
         self.coarse = self.modes.waves(*coarse_points(header.patch, mock.l_split))
         self.footprint = Footprint.draw(header.patch, settings, stream(settings.seed, "footprint"))
-        self.amplitude = shells.ksz_amplitude(mock.gas_fraction)
+        self.amplitude = shells.ksz_amplitude(mock.gas_fraction * settings.velocity_bias)
         self.profile = gas_profile(len(mock.cmb_cl), shells.chi_mpc, settings.feedback_mpc)
         self.spectra = TracerSpectra.biased(
             shells.matter_cl, header.bias, self.profile, settings.electron_correlation
@@ -154,7 +148,11 @@ class _Writer:
         density = np.zeros(header.patch.shape, np.float32)
         for column in np.flatnonzero(weights):
             shell = self.shell(int(column) + self.mixing.first)
-            density += np.float32(weights[column]) * shell.galaxies[self.cut]
+            galaxies = shell.galaxies
+            if self.linear is not None:
+                galaxies = convolve(galaxies, self.box.ell() > self.mock.l_split)
+                galaxies += self.modes.evaluate(self.linear[index - self.bins.start], self.fine)
+            density += np.float32(weights[column]) * galaxies[self.cut]
         expected: Any = np.float32(header.number_density[index] * header.patch.pixel_sr)
         if self.footprint.completeness is not None:
             expected = expected * self.footprint.completeness
@@ -206,6 +204,7 @@ class _Writer:
             "truth/ksz": ksz[self.cut],
         }
         arrays, attributes = header.contents(instrument)
+        attributes["large_scale_galaxies"] = self.linear is not None
         if correlation:
             product = instrument.noise_cl / header.number_density[:, None] / header.bins
             arrays["cmb/galaxy_noise_cl"] = correlation * np.sqrt(product)

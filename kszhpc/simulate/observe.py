@@ -6,7 +6,7 @@ from kszhpc.sky.patch import Array, Patch
 from kszhpc.sky.power import convolve, gaussian_field
 from kszhpc.theory.instrument import Instrument
 
-STREAMS = ("velocity", "matter", "shot", "cmb", "noise", "footprint")
+STREAMS = ("velocity", "matter", "shot", "cmb", "noise", "footprint", "large scales")
 
 
 def stream(seed: int, name: str, index: int = 0) -> np.random.Generator:

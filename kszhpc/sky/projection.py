@@ -1,11 +1,13 @@
 """A flat patch's place on the sphere."""
 
 import math
+import os
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import ducc0
 import healpy as hp
 import numpy as np
 from astropy.io import fits
@@ -34,6 +36,23 @@ class Positions(NamedTuple):
         return Positions(
             np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y))), frame
         )
+
+
+def threads() -> int:
+    return int(os.environ.get("OMP_NUM_THREADS", "1").partition(",")[0])
+
+
+def sample_modes(modes: Array, turns: Array) -> Array:
+    """A periodic image from its `fft2`, at (y, x) given in periods: a non-uniform FFT."""
+    sampled = ducc0.nufft.u2nu(
+        grid=modes,
+        coord=2 * np.pi * (turns % 1),
+        forward=False,
+        epsilon=1e-7 if modes.dtype == np.complex128 else 3e-6,
+        fft_order=True,
+        nthreads=threads(),
+    )
+    return np.asarray(sampled.real, np.float32)
 
 
 def celestial_wcs(header: fits.Header) -> WCS:

@@ -15,6 +15,12 @@ def smooth_step(x: Array) -> Array:
     return np.asarray(x - np.sin(2 * np.pi * x) / (2 * np.pi))
 
 
+def edge_fade(count: int, margin: int) -> Array:
+    """Along one axis: 0 at both ends, and 1 from `margin` pixels in."""
+    inward = np.arange(count)
+    return smooth_step(np.minimum(inward, inward[::-1]) / margin).astype(np.float32)
+
+
 def taper(observed: Array, width_pixels: float, periodic: bool) -> Array:
     """Rises from 0 on unobserved pixels (and past the edge, unless periodic) to 1."""
     from scipy.ndimage import distance_transform_edt

@@ -1,6 +1,7 @@
 """The covariance of the radial velocity between redshift bins."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,13 +48,16 @@ class VelocityCovariance:
             sum(w * self.at(float(at)) for w, at in zip(weights / cell, ell, strict=True))
         )
 
-    def factor(self, modes: Modes, ring: int) -> Array:
-        """The Cholesky factor of `of_ring`."""
-        matrix = self.of_ring(modes, ring)
-        return np.linalg.cholesky(matrix + 1e-9 * np.diag(np.diag(matrix)))
+    def rings(self, modes: Modes) -> Iterator[Array]:
+        return (self.of_ring(modes, ring) for ring in range(len(modes.used)))
 
     def uncoupled(self) -> "VelocityCovariance":
         return VelocityCovariance(self.ell, self.matrices * np.eye(self.matrices.shape[1]))
+
+
+def cholesky(covariance: Array) -> Array:
+    """Of a matrix that may be singular to round-off."""
+    return np.linalg.cholesky(covariance + 1e-9 * np.diag(np.diag(covariance)))
 
 
 def multipole_nodes(l_split: int) -> Array:
@@ -69,15 +73,25 @@ def wavenumbers(ell: int, chi_edges: Array) -> Array:
     return np.arange(step + 0.7 * ell / chi_edges[-1], min(k_max, 6.0), step)
 
 
-def bessel(ell: int, x: Array) -> Array:
-    """j_l at many points, through a spline: direct evaluation takes l operations a point."""
+def bessel(ell: int, x: Array, orders: tuple[int, ...] = (0,)) -> list[Array]:
+    """j_l (order 0), its derivative (1) or its integral (-1) at many points.
+
+    They come from a spline, since direct evaluation takes l operations for each point.
+    """
+    from scipy.interpolate import make_interp_spline
     from scipy.ndimage import map_coordinates
     from scipy.special import spherical_jn
 
     step, rim = 0.4, 20
     grid = np.arange(-rim, x.max() / step + rim) * step
-    table = spherical_jn(ell, np.abs(grid)) * np.where(grid < 0, (-1) ** ell, 1)
-    return np.asarray(map_coordinates(table, [x / step + rim], order=3, mode="nearest"))
+    tables = {0: spherical_jn(ell, np.abs(grid)) * np.where(grid < 0, (-1) ** ell, 1)}
+    if set(orders) - {0}:
+        spline = make_interp_spline(grid, tables[0], 5)
+        tables |= {1: spline(grid, 1), -1: spline.antiderivative()(grid)}
+    return [
+        map_coordinates(tables[order], [x / step + rim], order=3, mode="nearest")
+        for order in orders
+    ]
 
 
 def velocity_windows(universe: Universe, chi_edges: Array, k: Array, at_edges: Array) -> Array:
@@ -93,7 +107,7 @@ def velocity_covariance(universe: Universe, chi_edges: Array, l_split: int) -> V
     matrices = []
     for ell in nodes.astype(int):
         k = wavenumbers(ell, chi_edges)
-        windows = velocity_windows(universe, chi_edges, k, bessel(ell, np.outer(chi_edges, k)))
+        windows = velocity_windows(universe, chi_edges, k, bessel(ell, np.outer(chi_edges, k))[0])
         weight = 2 / np.pi * universe.linear_power(k) * (k[1] - k[0])
         matrices.append((windows * weight) @ windows.T)
     return VelocityCovariance(nodes, np.array(matrices))

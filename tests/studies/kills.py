@@ -88,9 +88,7 @@ def main():
         )
         for name in ("velocity", "history", "ksz"):
             np.testing.assert_array_equal(survivor[name], unbroken[name])
-    print(
-        f"{arguments.kills} kills, {torn} during a write; after {steps} steps the result is bit for bit the same"
-    )
+    print(f"{arguments.kills} kills, {torn} during a write; the same bits after {steps} steps")
 
 
 if __name__ == "__main__":

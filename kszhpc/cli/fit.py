@@ -1,0 +1,59 @@
+"""kszhpc-fit"""
+
+import argparse
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from kszhpc.cli.common import Parser, configure, execute, log
+from kszhpc.cluster.signals import StopRequest
+from kszhpc.cluster.world import World
+from kszhpc.run.job import Job
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    started, request = time.monotonic(), StopRequest().listen()
+    parser = Parser(
+        "kszhpc-fit",
+        "Fit the parameters of [fit] with the fields integrated out, alone or under a launcher, "
+        "and write fit.json. The same command resumes.",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="start again, replacing fit.json")
+    parser.add_argument(
+        "--forecast",
+        action="store_true",
+        help="write Fisher errors to forecast.json; needs no maps",
+    )
+
+    def command(world: World, arguments: argparse.Namespace) -> None:
+        config, placement = configure(
+            world, arguments, ["output.overwrite=true"] * arguments.overwrite
+        )
+        if arguments.forecast:
+            from kszhpc.run.forecast import write_forecast
+
+            record, name = write_forecast(world, config), "forecast.json"
+        else:
+            from kszhpc.run.fitting import fit
+
+            record, name = fit(Job(world, config, placement, request, started)), "fit.json"
+        log.info("%s\nresults are in %s", _closing(record), config.output.directory / name)
+
+    return execute(parser, command, argv)
+
+
+def _closing(record: dict[str, Any]) -> str:
+    lines = []
+    for name in record["parameters"]:
+        found = record[name]
+        value = "" if found["sigma"] is None else f"{found['mean']:.4g} ± {found['sigma']:.2g}"
+        if found.get("monte_carlo_sigma") is not None:
+            value += f" (Monte Carlo: {found['monte_carlo_sigma']:.1g})"
+        lines.append(
+            f"{name:<16}{value}  {'' if found['status'] == 'constrained' else found['status']}".rstrip()
+        )
+    if detection := record.get("detection"):
+        lines.append(
+            f"the kSZ-galaxy correlation is at {detection['sigma']:.1f} σ; {record['solves']} solves"
+        )
+    return "\n".join(lines)

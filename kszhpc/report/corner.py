@@ -1,0 +1,48 @@
+"""The corner plot of a fit, in the Gaussian approximation."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from kszhpc.report.drawing import COLOURS, panels
+
+RADII = (2.486, 1.515)  # of the 95% and 68% regions in two dimensions, in σ
+
+
+def corner(fit: dict[str, Any]) -> Figure | None:
+    shown = [i for i, name in enumerate(fit["parameters"]) if fit[name]["sigma"] is not None]
+    if not shown:
+        return None
+    names = [fit["parameters"][i] for i in shown]
+    mean = np.array([fit[name]["mean"] for name in names])
+    covariance = np.array(fit["covariance"], float)[np.ix_(shown, shown)]
+    sigma, size = np.sqrt(np.diag(covariance)), 2.3 if len(names) > 1 else 3.5
+    figure, axes = panels(len(names), len(names), size, size)
+    angle, grid = np.linspace(0, 2 * np.pi, 120), np.linspace(-3.5, 3.5, 120)
+    for (row, column), panel in np.ndenumerate(axes):
+        if column > row:
+            panel.set_visible(False)
+            continue
+        if column == row:
+            panel.plot(mean[row] + sigma[row] * grid, np.exp(-(grid**2) / 2), color=COLOURS["map"])
+            panel.set(yticks=[], title=f"{mean[row]:.4g} ± {sigma[row]:.2g}", ylim=(0, 1.05))
+        else:
+            tilt = np.arccos(np.clip(covariance[row, column] / sigma[row] / sigma[column], -1, 1))
+            for radius in RADII:
+                x, y = radius * np.cos(angle), radius * np.cos(angle + tilt)
+                panel.fill(
+                    mean[column] + sigma[column] * x,
+                    mean[row] + sigma[row] * y,
+                    color=COLOURS["map"],
+                    alpha=0.35,
+                )
+            panel.set(
+                ylim=mean[row] + sigma[row] * grid[[0, -1]], ylabel=names[row] * (column == 0)
+            )
+        panel.set(
+            xlim=mean[column] + sigma[column] * grid[[0, -1]],
+            xlabel=names[column] * (row == len(names) - 1),
+        )
+        panel.locator_params(nbins=4)
+    return figure

@@ -1,0 +1,88 @@
+"""Pulls of fitted parameters over many small mocks, beside the forecast.
+
+python tests/studies/fits.py [CASE ...] [--seeds 40]
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import kszhpc
+from kszhpc.cluster.world import World
+from kszhpc.run.forecast import forecast
+
+TRUTH = {"velocity_bias": 0.6, "galaxy_bias": 1.2, "f_nl": 50.0, "feedback_scale": 0.35}
+CONFIG = """
+[data]
+path = "mock.h5"
+[output]
+overwrite = true
+[survey]
+bins = 8
+z_max = 0.8
+[model]
+gas_fraction = 5
+[simulate]
+pixels = 160
+matter = "gaussian"
+velocity_bias = 0.6
+"""
+KSZ_ONLY = "fit.large_scale_galaxies=false"
+MASK = ["simulate.holes=15", "simulate.edge=0.2", "simulate.noise_variation=3"]
+ALL = [
+    "simulate.galaxy_bias=1.2",
+    "simulate.f_nl=50",
+    "simulate.feedback_mpc=0.35",
+    f"fit.parameters={list(TRUTH)}",
+]
+CASES = {
+    "all": ALL,
+    "ksz": [KSZ_ONLY],
+    "ksz-lognormal": [KSZ_ONLY, "simulate.matter=lognormal"],
+    "ksz-masked": [KSZ_ONLY, *MASK],
+    "masked": [*MASK, "simulate.galaxy_bias=1.2", 'fit.parameters=["velocity_bias","galaxy_bias"]'],
+    "cut": ["simulate.periodic=false", "simulate.pixels=96"],
+}
+
+
+def run_case(case, seeds, path):
+    fits = []
+    for seed in range(seeds):
+        config = kszhpc.load_config(
+            path, [*CASES[case], f"simulate.seed={seed}", f"fit.seed={seed}"]
+        )
+        path.with_name("mock.h5").unlink(missing_ok=True)
+        fits.append(kszhpc.fit(config))
+    names = fits[0]["parameters"]
+    expected = forecast(
+        World(),
+        kszhpc.load_config(path, [*CASES[case], *(f"fit.start.{n}={TRUTH[n]}" for n in names)]),
+    )
+    for name in names:
+        mean, sigma, sampling = np.array(
+            [[f[name][part] for part in ("mean", "sigma", "monte_carlo_sigma")] for f in fits]
+        ).T
+        pulls = (mean - TRUTH[name]) / sigma
+        print(
+            f"| {case} | {name} | {pulls.mean():.2f} ± {pulls.std(ddof=1) / seeds**0.5:.2f} |",
+            f"{pulls.std(ddof=1):.2f} |",
+            f"{mean.std(ddof=1):.3g} | {expected[name]['sigma']:.3g} | {np.mean(sampling / sigma):.2f} |",
+            f"{max(f['solves'] for f in fits)} | {sum(f['converged'] for f in fits)} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--seeds", type=int, default=40)
+    arguments = parser.parse_args()
+    print(
+        "| case | parameter | mean pull | width | scatter | forecast | MC / σ | solves | settled |"
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "config.toml").write_text(CONFIG)
+        for name in arguments.cases:
+            run_case(name, arguments.seeds, Path(scratch, "config.toml"))
