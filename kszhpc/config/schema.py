@@ -170,7 +170,7 @@ class Fit(Section):
     probes: int | None = key(None, "of the trace; 4 for one parameter, else 11", ge=2, le=1000)
     seed: int = key(0, "of those probes", ge=0)
     max_steps: int | None = key(
-        None, "Newton steps; else what 50 solves allow, or 300 for several", ge=1
+        None, "of the search; else what 50 solves allow, or 300 for several", ge=1
     )
 
 

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import minimize
 
 from kszhpc.sky.patch import Array
 
-SETTLED = 0.1  # a Newton step below this many σ ends the search
+SETTLED = 0.1  # a step below this many σ ends the search
 SINGULAR = 1e-9
 
 
@@ -20,9 +21,6 @@ class Priors:
     low: Array
     high: Array
     scale: Array  # the longest step
-
-    def score(self, theta: Array) -> Array:
-        return np.asarray((self.mean - theta) * self.precision)
 
 
 def free_parameters(information: Array, priors: Priors) -> Array:
@@ -37,39 +35,48 @@ def invert(information: Array) -> Array:
     return np.asarray((vectors / np.maximum(values, SINGULAR)) @ vectors.T / np.outer(sigma, sigma))
 
 
-def newton_step(
-    theta: Array, score: Array, information: Array, priors: Priors
+def next_point(
+    theta: Array,
+    score: Array,
+    stand_in: Callable[[Array], float],
+    information: Array,
+    priors: Priors,
 ) -> tuple[Array, float]:
-    """The next θ, and the length of the step in σ. A parameter that presses on a limit stays there."""
-    score, total = score + priors.score(theta), information + np.diag(priors.precision)
+    """The maximum of a stand-in for ln L, tilted to have the true score at θ; and its distance in σ.
+
+    A quadratic would not do, since the likelihood is far from one until the search is close.
+    """
     free = free_parameters(information, priors)
-    while free.size:
-        step = np.zeros(len(theta))
-        step[free] = invert(total[np.ix_(free, free)]) @ score[free]
-        pressing = ((theta <= priors.low) & (step < 0)) | ((theta >= priors.high) & (step > 0))
-        if not pressing.any():
-            step /= max(1.0, np.abs(step / priors.scale).max())
-            room = np.where(step > 0, priors.high, priors.low) - theta
-            step *= min(1.0, *(room[step != 0] / step[step != 0]), 1.0)
-            return np.clip(theta + step * (1 + 1e-12), priors.low, priors.high), float(
-                np.sqrt(step @ total @ step)
-            )
-        free = free[~pressing[free]]
-    return theta, 0.0
+    if not free.size:
+        return theta, 0.0
+    total = information + np.diag(priors.precision)
+    axes = np.eye(len(theta))[:, free] * np.minimum(
+        np.diag(total)[free] ** -0.5, priors.scale[free]
+    )
+    slope = (
+        np.array([stand_in(theta + 1e-3 * axis) - stand_in(theta - 1e-3 * axis) for axis in axes.T])
+        / 2e-3
+    )
+    tilt, level = score @ axes - slope, stand_in(theta)
 
+    def cost(x: Array) -> float:
+        at = theta + axes @ x
+        return float(
+            level - stand_in(at) - tilt @ x + priors.precision @ (at - priors.mean) ** 2 / 2
+        )
 
-def secant_update(information: Array, step: Array, change: Array) -> Array:
-    """BFGS, damped so that it stays positive (Powell 1978). `change` is the fall in the score."""
-    pushed = information @ step
-    expected, found = float(step @ pushed), float(step @ change)
-    if expected <= 0:
-        return information
-    share = 1.0 if found >= 0.3 * expected else 0.7 * expected / (expected - found)
-    change = share * change + (1 - share) * pushed
-    return np.asarray(
-        information
-        - np.outer(pushed, pushed) / expected
-        + np.outer(change, change) / (step @ change)
+    limits = (
+        np.maximum(priors.low - theta, -priors.scale),
+        np.minimum(priors.high - theta, priors.scale),
+    )
+    bounds = np.transpose([limit[free] / axes.sum(0) for limit in limits])
+    options = {"eps": 1e-4, "gtol": 2e-3, "ftol": 1e-10, "maxiter": 40}
+    step = (
+        axes
+        @ minimize(cost, np.zeros(len(free)), method="L-BFGS-B", bounds=bounds, options=options).x
+    )
+    return theta + step, max(
+        float(np.sqrt(step @ total @ step)), 4 * SETTLED * np.abs(step / priors.scale).max()
     )
 
 

@@ -1,10 +1,11 @@
 """The marginal likelihood of an evenly observed, average sky, which is a matrix for each ring.
 
 Compressed to the quadratic estimates, the data have the covariance Σ = C(θ) + R⁻¹. This model
-gives forecasts, and for the real likelihood it gives the preconditioner, the Newton steps and
+gives forecasts, and for the real likelihood it gives the preconditioner, the steps of the search and
 a control variate.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -38,6 +39,9 @@ class Setting:
         for name, value in zip(self.names, theta, strict=True):
             physics = physics if name == NOISE else PARAMETERS[name].change(physics, float(value))
         return physics
+
+    def noise(self, theta: Array) -> float:
+        return float(np.exp(theta[-1])) if self.names[-1] == NOISE else 1.0
 
     @cached_property
     def velocity_rings(self) -> Array:
@@ -73,7 +77,7 @@ class Average:
 
     def __init__(self, setting: Setting, theta: Array) -> None:
         self.setting, self.theta, self.physics = setting, theta, setting.physics(theta)
-        self.noise = float(np.exp(theta[-1])) if setting.names[-1] == NOISE else 1.0
+        self.noise = setting.noise(theta)
         self.covariance = self._covariance(self.physics)
         self._ksz = self._response(self.physics.profile**2)
         self.response = (
@@ -137,19 +141,46 @@ class Average:
         mean[rows] = self._squeezed(square * shape) / self._squeezed(square)
         return change + self.covariance * (mean + mean[:, None]), shape - mean[rows, None]
 
+    @property
+    def _modes(self) -> Array:
+        return np.asarray(
+            self.setting.budget.geometry.modes.used.sum(1) * self.setting.sky_fraction
+        )
+
+    @cached_property
+    def _shape_fisher(self) -> Array:
+        """What the templates' shape in l tells, given the velocity that is recovered."""
+        square, shapes = self.physics.profile**2, [shape for _, shape in self.derivatives]
+        recovered = np.einsum("rab,rab->ra", self.covariance @ self.weight, self.covariance)
+        gathered = self._modes @ (recovered[:, self.setting.rows] * np.einsum("raa->ra", self._ksz))
+        gathered /= self._squeezed(square)
+        return np.array(
+            [
+                [
+                    0.0 if a is None or b is None else gathered @ self._squeezed(square * a * b)
+                    for a in shapes
+                ]
+                for b in shapes
+            ]
+        )
+
     def fisher(self) -> Array:
-        """½ tr(Σ⁻¹ ∂Σ Σ⁻¹ ∂Σ), and what the templates' shape adds given the recovered velocity."""
-        setting, square = self.setting, self.physics.profile**2
-        modes = setting.budget.geometry.modes.used.sum(1) * setting.sky_fraction
+        """½ tr(Σ⁻¹ ∂Σ Σ⁻¹ ∂Σ), and the shape's part."""
         products = [self.weight @ change for change, _ in self.derivatives]
-        recovered = np.einsum("rab,rab->ra", self.covariance @ self.weight, self.covariance)[
-            :, setting.rows
-        ]
-        gathered = modes @ (recovered * np.einsum("raa->ra", self._ksz)) / self._squeezed(square)
-        fisher = np.zeros((len(products), len(products)))
-        for i, j in np.ndindex(fisher.shape):
-            fisher[i, j] = modes @ np.einsum("rab,rba->r", products[i], products[j]) / 2
-            first, second = self.derivatives[i][1], self.derivatives[j][1]
-            if first is not None and second is not None:
-                fisher[i, j] += gathered @ self._squeezed(square * first * second)
-        return fisher
+        traces = [[self._modes @ np.einsum("rab,rba->r", a, b) for a in products] for b in products]
+        return np.asarray(np.array(traces) / 2 + self._shape_fisher)
+
+    def stand_in(self, force: Array) -> Callable[[Array], float]:
+        """ln L near this θ, for the compressed data whose Σ⁻¹ d is `force`. It takes no solve."""
+        setting, data, profile = self.setting, self.total @ force, self.physics.profile
+        noise, rows = np.linalg.inv(self.response), setting.rows
+
+        def log_likelihood(theta: Array) -> float:
+            physics, step = setting.physics(theta), theta - self.theta
+            seen = self._squeezed(profile * physics.profile) / self._squeezed(profile**2)
+            total = self._covariance(replace(physics, amplitude=physics.amplitude * seen)) + noise
+            total[:, rows, rows] += noise[:, rows, rows] * (setting.noise(theta) / self.noise - 1)
+            misfit = np.sum(data * np.linalg.solve(total, data)) + step @ self._shape_fisher @ step
+            return -float(misfit + self._modes @ np.linalg.slogdet(total)[1]) / 2
+
+        return log_likelihood

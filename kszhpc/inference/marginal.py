@@ -106,7 +106,7 @@ class Scorer:
     def score(
         self, model: Average, observation: tuple[Likelihood, Observation]
     ) -> dict[str, Array]:
-        """`data`, the first term; `traces`, each probe's value of the second; and `steps`."""
+        """With each probe's value of the trace, the data's force, and the steps that all took."""
         world, setting, used = self.problem.world, model.setting, self.problem.geometry.modes.used
         posterior, to_force = self._posterior(model, observation)
         shapes = [
@@ -133,8 +133,11 @@ class Scorer:
                 world, posterior, pull, start=self._last.get(number), residual=RESIDUAL
             )
             self._last[number], steps = position, steps + taken
-            force = to_force @ np.reshape(position["velocity"], (-1, *used.shape)).swapaxes(0, 1)
-            other = other if number else force
+            force = to_force @ np.asarray(position["velocity"]).reshape(-1, *used.shape).swapaxes(
+                0, 1
+            )
+            if not number:
+                other = data_force = force
             row = np.array([_bilinear(force, change, other) for change, _ in model.derivatives])
             if number:
                 average = np.array(
@@ -163,6 +166,10 @@ class Scorer:
                 ]
                 row += 2 * world.sum(np.array(sums))
             rows.append(row / 2)
-        return world.broadcast(
-            {"data": rows[0], "traces": np.array(rows[1:]), "steps": np.array(steps)}
-        )
+        traces = np.array(rows[1:])
+        return {
+            "score": rows[0] - traces.mean(0),
+            "traces": traces,
+            "force": data_force,
+            "steps": np.array(steps),
+        }

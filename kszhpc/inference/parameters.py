@@ -49,5 +49,5 @@ PARAMETERS = {
     "velocity_bias": Parameter(velocity_bias, start=1.0, scale=0.5),
     "galaxy_bias": Parameter(galaxy_bias, start=1.0, scale=0.3, low=0.05),
     "f_nl": Parameter(f_nl, start=0.0, scale=200.0),
-    "feedback_scale": Parameter(feedback_scale, start=0.25, scale=0.2, low=0.01),
+    "feedback_scale": Parameter(feedback_scale, start=0.25, scale=0.4, low=0.01),
 }

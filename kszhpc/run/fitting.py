@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 JOURNAL = "fit-journal"
 SOLVES = (50, 300)  # for one parameter and for more, at the default number of probes
 PROBES = (4, 11)
-ANCHORINGS = 2
+ANCHORINGS, FAR = 2, 5.0  # the noise follows θ for two steps, and after any longer than 5 σ
 
 
 def fit_config(config: Config) -> Config:
@@ -97,7 +97,7 @@ def anchored(
 
 
 class Search:
-    """Newton's method on the score, with each evaluation kept in a journal."""
+    """The search for the score's zero, with each evaluation kept in a journal."""
 
     def __init__(
         self, config: Config, problem: Problem, setting: Setting, journal: Journal
@@ -113,39 +113,48 @@ class Search:
         self.setting, self.map_cl = anchored(self.setting, theta, self.problem.inverse)
         self._observation = self.problem.likelihood(self.map_cl, self.problem.excess)
 
-    def _evaluate(self, theta: Array) -> dict[str, Array]:
+    def _evaluate(self, theta: Array, priors: Priors | None = None) -> dict[str, Array]:
+        """With `priors`, also the point to try next."""
+        world = self.problem.world
+
         def compute() -> dict[str, Array]:
             average = Average(self.setting, theta)
-            return self.scorer.score(average, self._observation) | {"fisher": average.fisher()}
+            found = world.broadcast(self.scorer.score(average, self._observation))
+            if not np.isfinite(found["score"]).all():
+                raise KszError(
+                    "the fit gave NaN. Check the units of the maps, and narrow fit.priors."
+                )
+            force = found.pop("force")
 
-        found = self._journal.piece(f"evaluation-{self.evaluations}", compute)
+            def step(priors: Priors) -> dict[str, Array]:
+                fisher = average.fisher()
+                point, length = estimation.next_point(
+                    theta, found["score"], average.stand_in(force), fisher, priors
+                )
+                return {"fisher": fisher, "next": point, "length": np.array(length)}
+
+            return found | (world.once(lambda: step(priors)) if priors else {})
+
+        name = (
+            f"evaluation-{self.evaluations}"
+            if priors
+            else f"curvature-{self.evaluations}-of-{self.max_steps}"
+        )
+        found = self._journal.piece(name, compute)
         self.evaluations, self.iterations = (
             self.evaluations + 1,
             self.iterations + int(found["steps"]),
         )
-        found = self.problem.world.broadcast(
-            found | {"score": found["data"] - found["traces"].mean(0)}
-        )
-        if not np.isfinite(found["score"]).all():
-            raise KszError("the fit gave NaN. Check the units of the maps, and narrow fit.priors.")
         return found
 
     def run(self, theta: Array, priors: Priors) -> dict[str, Any]:
-        world, names, last, length = self.problem.world, self.setting.names, None, np.inf
+        names, length = self.setting.names, np.inf
         for number in range(self.max_steps):
-            if number < ANCHORINGS:
-                theta, last = np.where(np.array(names) == NOISE, 0.0, theta), None
+            if number < ANCHORINGS or length > FAR:
+                theta = np.where(np.array(names) == NOISE, 0.0, theta)
                 self._anchor(theta)
-            found = self._evaluate(theta)
-            information = found["fisher"]
-            if last:
-                information = estimation.secant_update(
-                    information, theta - last[0], last[1] - found["score"]
-                )
-            last = theta, found["score"]
-            theta, length = world.broadcast(
-                estimation.newton_step(theta, found["score"], information, priors)
-            )
+            found = self._evaluate(theta, priors)
+            theta, length = found["next"], float(found["length"])
             values = "  ".join(
                 f"{name} {value:.4g}" for name, value in zip(names, theta, strict=True)
             )
@@ -213,7 +222,7 @@ def fit(job: Job) -> dict[str, Any]:
                 return before
         spectra, shells = model.build_spectra(world, config, dataset, geometry)
         problem = model.build_problem(world, config, dataset, geometry, spectra)
-        sanity.check_all(problem, moments, str(dataset.path), config.data.check_power)
+        sanity.check_all(problem, moments, str(dataset.path), config.data.check_power, fitting=True)
         density = problem.galaxy_term[1] if spectra.linear else np.zeros(0)
         setting = base_setting(
             config, problem.budget, shells.chi_mpc, density, _sky_fraction(problem)
@@ -228,6 +237,11 @@ def fit(job: Job) -> dict[str, Any]:
         record = json.loads(json.dumps(record | stamp("fit") | {"identity": identity}))
         world.once(lambda: directory.write_json(folder / FIT, record))
         journal.discard()
+    if NOISE in record and abs(record[NOISE]["mean"]) > np.log(sanity.TOLERATED):
+        log.warning(
+            "the CMB map has %.2g times the expected noise. Check the noise and beam",
+            np.exp(record[NOISE]["mean"]),
+        )
     if not record["converged"]:
         log.warning(
             "the fit has not settled. Raise fit.max_steps and run again, or give fit.start or fit.priors"

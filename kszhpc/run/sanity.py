@@ -52,8 +52,22 @@ def cmb_power(problem: Problem, resolved_ksz: Array | None = None) -> dict[str, 
         "modes": bands.count,
         "measured_cl": bands.cross(modes, modes) * model,
         "model_cl": model,
+        "scatter": np.hypot(
+            np.sqrt(2 / bands.count), bands.mean(_ksz_scatter(problem)[geometry.ell_index]) / model
+        ),
         "noise_cl": bands.mean(noise.even_cl[geometry.ell_index]),
     }
+
+
+def _ksz_scatter(problem: Problem) -> Array:
+    """A small patch holds few velocity modes, so its kSZ power strays from the mean."""
+    budget, geometry = problem.budget, problem.geometry
+    power, counts = budget.ring_power * budget.spectra.ksz_amplitude**2, geometry.modes.used.sum(1)
+    modes = (counts @ power.sum(1)) ** 2 / (counts @ np.sum(power**2, axis=1))
+    modes = max(1.0, modes * geometry.patch.area_sr / geometry.box.area_sr)
+    return np.asarray(
+        budget.spectra.beam**2 * budget.ksz_cl(budget.spectra.tracers.ee) * np.sqrt(2 / modes)
+    )
 
 
 def check_units(problem: Problem, source: str) -> None:
@@ -69,9 +83,8 @@ def check_units(problem: Problem, source: str) -> None:
             )
 
 
-def check_cmb(power: dict[str, Array], source: str, apodised: bool = False) -> None:
+def refuse_absurd_cmb(power: dict[str, Array], source: str) -> None:
     ratio = power["measured_cl"] / power["model_cl"]
-    ell, scatter = power["ell"], np.sqrt(2 / power["modes"])
     absurd = (ratio < 1 / ABSURD) | (ratio > ABSURD)
     if absurd.mean() > 0.25:
         typical = float(np.median(ratio[absurd]))
@@ -85,7 +98,12 @@ def check_cmb(power: dict[str, Array], source: str, apodised: bool = False) -> N
             f"{source}: cmb/temperature has {typical:.2g} times the power that the CMB, beam and "
             f"noise predict. {cause} {OVERRIDE}"
         )
-    off = np.abs(np.log(np.maximum(ratio, 1e-30))) > np.log(TOLERATED) + 3 * scatter
+
+
+def check_cmb(power: dict[str, Array], source: str, apodised: bool = False) -> None:
+    refuse_absurd_cmb(power, source)
+    ratio, ell, scatter = power["measured_cl"] / power["model_cl"], power["ell"], power["scatter"]
+    off = np.abs(np.log(np.maximum(ratio, 1e-30))) > np.log(TOLERATED) + 2 * scatter
     if not off.any():
         return
     worst = int(np.argmax(np.abs(np.log(np.maximum(ratio, 1e-30))) * off))
@@ -136,13 +154,20 @@ def check_galaxies(problem: Problem, moments: Array, source: str) -> None:
         )
 
 
-def check_all(problem: Problem, moments: Array, source: str, wanted: bool) -> dict[str, Array]:
-    """On every rank. Returns the CMB map's band powers, which are measured even if not `wanted`."""
+def check_all(
+    problem: Problem, moments: Array, source: str, wanted: bool, fitting: bool = False
+) -> dict[str, Array]:
+    """On every rank. Returns the CMB map's band powers, which are measured even if not `wanted`.
+
+    When `fitting`, the kSZ's power is not known yet, so only an absurd power counts.
+    """
     if wanted:
         check_units(problem, source)
         check_galaxies(problem, moments, source)
     problem.filled_temperature()  # on every rank, since later filtering starts from it
     power = problem.world.once(lambda: cmb_power(problem))
-    if wanted:
+    if wanted and fitting:
+        refuse_absurd_cmb(power, source)
+    elif wanted:
         check_cmb(power, source, apodised=problem.noise.taper is not None)
     return power

@@ -13,7 +13,7 @@ import kszhpc
 from kszhpc.cluster.world import World
 from kszhpc.run.forecast import forecast
 
-TRUTH = {"velocity_bias": 0.6, "galaxy_bias": 1.2, "f_nl": 50.0, "feedback_scale": 0.35}
+TRUTH = {"velocity_bias": 0.6, "galaxy_bias": 1.2, "f_nl": 50.0, "feedback_scale": 0.8}
 CONFIG = """
 [data]
 path = "mock.h5"
@@ -21,11 +21,12 @@ path = "mock.h5"
 overwrite = true
 [survey]
 bins = 8
-z_max = 0.8
+z_min = 1.0
+density_factor = 10
 [model]
-gas_fraction = 5
+gas_fraction = 3
 [simulate]
-pixels = 160
+pixels = 256
 matter = "gaussian"
 velocity_bias = 0.6
 """
@@ -34,7 +35,7 @@ MASK = ["simulate.holes=15", "simulate.edge=0.2", "simulate.noise_variation=3"]
 ALL = [
     "simulate.galaxy_bias=1.2",
     "simulate.f_nl=50",
-    "simulate.feedback_mpc=0.35",
+    "simulate.feedback_mpc=0.8",
     f"fit.parameters={list(TRUTH)}",
 ]
 CASES = {
@@ -43,7 +44,7 @@ CASES = {
     "ksz-lognormal": [KSZ_ONLY, "simulate.matter=lognormal"],
     "ksz-masked": [KSZ_ONLY, *MASK],
     "masked": [*MASK, "simulate.galaxy_bias=1.2", 'fit.parameters=["velocity_bias","galaxy_bias"]'],
-    "cut": ["simulate.periodic=false", "simulate.pixels=96"],
+    "cut": ["simulate.periodic=false", "simulate.pixels=128"],
 }
 
 
