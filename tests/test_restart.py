@@ -199,6 +199,14 @@ def test_a_wall_time_limit_stops_the_run_in_time(tiny, capsys, monkeypatch):
     assert "resuming" in output and "wall-time" in output
 
 
+def test_an_overwriting_run_resumes_too_and_loses_nothing_meanwhile(tiny, capsys):
+    before = solve(tiny, "model.posterior=velocity", "model.l_max=5000").path.read_bytes()
+    arguments = (tiny, *ENDLESS, "--overwrite", "--set=checkpoint.wall_minutes=0.001")
+    call(main, capsys, *arguments, status=75)
+    assert "resuming" in call(main, capsys, *arguments, status=75)
+    assert (tiny.parent / "run/result-replaced.h5").read_bytes() == before
+
+
 def test_two_jobs_cannot_share_a_directory_and_a_killed_one_frees_it(tiny, capsys):
     log = tiny.parent / "job.log"
     with started(

@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "Fit the parameters of [fit] with the fields integrated out, alone or under a launcher, "
         "and write fit.json. The same command resumes.",
     )
-    parser.add_argument("--overwrite", action="store_true", help="start again, replacing fit.json")
+    parser.add_argument("--overwrite", action="store_true", help="replace fit.json")
     parser.add_argument(
         "--forecast",
         action="store_true",

@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "mpiexec or srun. The same command resumes a stopped run, on any number of ranks.",
     )
     parser.add_argument(
-        "--overwrite", action="store_true", help="start again, replacing the result and checkpoints"
+        "--overwrite", action="store_true", help="replace a result, or another job's checkpoints"
     )
     parser.add_argument(
         "--dry-run", action="store_true", help="print slabs, memory and checkpoint size, and stop"

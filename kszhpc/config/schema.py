@@ -93,9 +93,7 @@ class Model(Section):
         "auto", "small-scale spectra; `auto` takes the dataset's if it has them, else theory"
     )
     galaxy_prior: bool = key(False, "let the large-scale galaxies inform the velocity too")
-    galaxy_l_max: int | None = key(
-        None, "how far they are trusted; else l_split, or half of it with a mask or an edge", ge=2
-    )
+    galaxy_l_max: int | None = key(None, "how far they are trusted; else l_split", ge=2)
     network: File | None = key(None, "weights from `kszhpc-train`, in place of the linear template")
     correlated_noise: bool = key(
         False, "the CMB's noise correlates with the shot noise, by `cmb/galaxy_noise_cl`"
@@ -178,7 +176,7 @@ class Output(Section):
     """What is written."""
 
     directory: File = key("run", "for the result and checkpoints", validate_default=True)
-    overwrite: bool = key(False, "replace the directory's result and start again")
+    overwrite: bool = key(False, "replace a result, or another job's checkpoints")
     densities: bool = key(False, "store each bin's electron overdensity at full size")
     figure: bool = key(True, "draw velocity.png")
     fits: bool = key(False, "export velocity.fits, if the dataset has a place on the sky")

@@ -1,11 +1,10 @@
 """The large-scale galaxies as a prior on the velocity.
 
 Each bin then has two unknown fields on l ≤ l_split, δg and v, with their joint linear covariance.
-The observed galaxies measure δg, with the weight w(x) n in each pixel.
+The observed galaxies measure δg wherever their completeness w is not zero.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -17,37 +16,45 @@ from kszhpc.cluster.world import World
 from kszhpc.inference.geometry import Geometry
 from kszhpc.inference.maps import Maps
 from kszhpc.inference.spectra import LinearGalaxies, Spectra
-from kszhpc.inference.templates import filtered, grid_completeness, stack_bins
+from kszhpc.inference.templates import grid_completeness, stack_bins
 from kszhpc.inference.whitening import Whitening
 from kszhpc.sky.patch import Array
+from kszhpc.sky.power import gaussian_field
 from kszhpc.sky.synthesis import Synthesis
 from kszhpc.theory.large_scale import observables
 
+FLOOR_SEED = 230508903
 FREE_MEAN = 1e3  # a survey's mean density comes from the survey, so the mean of δg says nothing
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class GalaxyTerm:
-    """n ∫ w (g - δg)² for this rank's bins, less its constant."""
+    """∫ (g - δg)² / (N / w + floor) for this rank's bins, less its constant."""
 
     synthesis: Synthesis
-    density: jax.Array  # n: (slab, 1, 1)
-    weights: jax.Array | None  # w × pixel area: one map for all bins, or one for each
-    observed: jax.Array  # n ∫ w g φ
+    shot_noise: jax.Array  # N, and the floor: (slab,)
+    floor: jax.Array
+    completeness: jax.Array | None  # w: one map for all bins, or one for each
+    observed: jax.Array  # the weighted projection of g on the modes
+    pixel_sr: float = field(metadata={"static": True})
+
+    @jax.jit
+    def project(self, a: jax.Array, pixels: jax.Array) -> jax.Array:
+        """∫ map × φ / (N / w + floor) for the slab's bin `a`."""
+        w = 1.0 if self.completeness is None else self.completeness[a % len(self.completeness)]
+        weight = self.pixel_sr * w / (self.shot_noise[a] + w * self.floor[a])
+        return self.synthesis.from_map(weight * pixels)
 
     @jax.jit
     def response(self, coefficients: jax.Array) -> jax.Array:
-        """n ∫ w δg φ."""
-        if (weights := self.weights) is None:
-            return self.density * coefficients
-
-        def one(a: jax.Array) -> jax.Array:
-            return self.synthesis.from_map(
-                weights[a % len(weights)] * self.synthesis.to_map(coefficients[a])
-            )
-
-        return self.density * jnp.asarray(jax.lax.map(one, jnp.arange(len(coefficients))))
+        """The same projection of δg, for all of the slab."""
+        if self.completeness is None:
+            return coefficients / self.shot_noise[:, None, None]
+        bins = jnp.arange(len(coefficients))
+        return jnp.asarray(
+            jax.lax.map(lambda a: self.project(a, self.synthesis.to_map(coefficients[a])), bins)
+        )
 
 
 def interleave(galaxies: Any, velocity: Any) -> jax.Array:
@@ -127,44 +134,40 @@ def joint_response(velocity: Array, density: Array) -> Array:
 
 
 def galaxy_term(
-    world: World,
-    maps: Maps,
-    filled: Iterable[jax.Array | Array],
-    geometry: Geometry,
-    spectra: Spectra,
+    world: World, maps: Maps, geometry: Geometry, spectra: Spectra
 ) -> tuple[GalaxyTerm, Array]:
-    """Also returns each bin's n × its typical completeness.
+    """Also returns each bin's typical weight.
 
-    Under a mask the small scales would leak into the large, so their estimate is taken out first.
+    A mask leaks the clustering above l_split into the large scales. It is coloured noise, which
+    would take a full-size solve in every bin at every step. So Gaussian noise is added that tops
+    it up to a white floor. The model is then exact, at the price of some information.
     """
-    bins, synthesis, area = (
-        world.slab(len(spectra.shot_noise)),
-        geometry.synthesis,
-        geometry.grid.pixel_sr,
-    )
-    analyse, observed, typical = jax.jit(Synthesis.from_map), [], []
-    for a, field in zip(bins, filled, strict=True):
-        galaxies, weights = geometry.pad(maps.galaxies(a)), grid_completeness(maps, geometry, a)
-        if weights is not None:
-            wiener = spectra.tracers.gg[a] / (spectra.tracers.gg[a] + spectra.shot_noise[a])
-            wiener[: geometry.band.l_split + 1] = 0
-            galaxies = weights * (
-                galaxies
-                - np.asarray(filtered(field, wiener.astype(np.float32), geometry.ell_index))
-            )
-        observed.append(
-            np.asarray(analyse(synthesis, galaxies.reshape(synthesis.rows)))
-            * area
-            / spectra.shot_noise[a]
-        )
-        typical.append(1.0 if weights is None else float(weights[weights > 0].mean()))
-    stacked = None
+    bins, rows, grid = world.slab(len(spectra.shot_noise)), geometry.synthesis.rows, geometry.grid
+    shot, small = spectra.shot_noise[bins], spectra.tracers.gg[bins].copy()
+    small[:, : geometry.band.l_split + 1] = 0
+    floor, stacked, typical = np.zeros(len(bins)), None, np.ones(len(bins))
     if grid_completeness(maps, geometry, bins[0]) is not None:
         own = bins if maps.mask_per_bin else bins[:1]
-        each = (np.float32(area) * grid_completeness(maps, geometry, a) for a in own)  # type: ignore[operator]
-        stacked = stack_bins(each, (len(own), *synthesis.rows))
-    density = 1 / spectra.shot_noise[bins]
+        masks = (np.asarray(grid_completeness(maps, geometry, a)) for a in own)
+        floor, stacked = small.max(1), stack_bins(masks, (len(own), *rows))
+        typical *= np.array([np.mean(w, where=w > 0) for w in np.asarray(stacked)])
     term = GalaxyTerm(
-        synthesis, jnp.float32(density[:, None, None]), stacked, jnp.float32(np.array(observed))
+        geometry.synthesis,
+        jnp.float32(shot),
+        jnp.float32(floor),
+        stacked,
+        jnp.zeros(0),
+        grid.pixel_sr,
     )
-    return term, world.all_bins(density * typical)
+    observed = []
+    for row, a in enumerate(bins):
+        galaxies = geometry.pad(maps.galaxies(a))
+        if floor[row]:
+            random = np.random.default_rng([FLOOR_SEED, a])
+            galaxies = galaxies + gaussian_field(
+                grid, (floor[row] - small[row])[geometry.ell_index], random
+            )
+        observed.append(np.asarray(term.project(row, galaxies.reshape(rows))))
+    return replace(term, observed=jnp.asarray(np.array(observed))), world.all_bins(
+        1 / (shot / typical + floor)
+    )

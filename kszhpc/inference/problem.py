@@ -117,7 +117,7 @@ class Problem:
 
     @cached_property
     def galaxy_term(self) -> tuple[GalaxyTerm, Array]:
-        return galaxy_term(self.world, self.maps, self.galaxies(), self.geometry, self.spectra)
+        return galaxy_term(self.world, self.maps, self.geometry, self.spectra)
 
     def _coordinates(self, rings: Array) -> Whitening | GalaxyWhitening:
         if (linear := self.spectra.linear) is None:

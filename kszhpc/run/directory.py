@@ -20,6 +20,7 @@ from kszhpc.run.identity import Identity, differences
 log = logging.getLogger(__name__)
 
 CHECKPOINTS, JOURNAL = "checkpoints", "journal"
+REPLACED = "result-replaced.h5"  # until the new result is written
 DERIVED = ("velocity.png", "velocity.fits", "velocity_healpix.fits", "report.html")
 MEND = "Choose another output.directory, or pass --overwrite to start again."
 
@@ -58,19 +59,26 @@ def write_json(path: Path, record: dict[str, Any]) -> None:
     write_text(path, json.dumps(record, indent=2) + "\n")
 
 
+def _discard_progress(directory: Path) -> None:
+    for name in (CHECKPOINTS, JOURNAL):
+        if (directory / name).exists():
+            shutil.rmtree(directory / name)
+
+
 def finished(config: Config, identity: Identity, max_steps: int) -> dict[str, Any] | None:
     """The summary of a result that already answers this config. For the first rank alone.
 
     Asking for more steps or a tighter tolerance than a result had is asking to go on from it.
+    A result to overwrite is only set aside, so that the same command resumes if it is stopped.
     """
     directory = config.output.directory
+    if not (directory / RESULT).exists():
+        return None
     if config.output.overwrite:
         with writing(directory):
-            for name in (CHECKPOINTS, JOURNAL):
-                if (directory / name).exists():
-                    shutil.rmtree(directory / name)
-        return None
-    if not (directory / RESULT).exists():
+            _discard_progress(directory)
+            (directory / SUMMARY).unlink(missing_ok=True)
+            (directory / RESULT).replace(directory / REPLACED)
         return None
     try:
         result = open_result(directory / RESULT)
@@ -96,7 +104,7 @@ def make_way(config: Config) -> None:
     """Just before a new result is written: keep one that was continued, and drop its figures."""
     directory = config.output.directory
     with writing(directory):
-        if (directory / RESULT).exists() and not config.output.overwrite:
+        if (directory / RESULT).exists():
             steps = open_result(directory).record("summary")["steps"]
             kept = directory / f"result-step-{steps}.h5"
             (directory / RESULT).replace(kept)
@@ -105,7 +113,9 @@ def make_way(config: Config) -> None:
             (directory / name).unlink(missing_ok=True)
 
 
-def resumable(directory: Path, identity: Identity) -> list[tuple[Path, checkpoint.Record]]:
+def resumable(
+    directory: Path, identity: Identity, overwrite: bool
+) -> list[tuple[Path, checkpoint.Record]]:
     """This job's checkpoints, newest first. For the first rank alone."""
     usable = []
     for path in checkpoint.existing(directory / CHECKPOINTS):
@@ -115,6 +125,10 @@ def resumable(directory: Path, identity: Identity) -> list[tuple[Path, checkpoin
             set_aside(path, error)
             continue
         if changed := "; ".join(differences(record.identity, identity)):
+            if overwrite:
+                with writing(directory):
+                    _discard_progress(directory)
+                return []
             raise InputError(f"{path} is a checkpoint of another job: {changed}. {MEND}")
         usable.append((path, record))
     return usable

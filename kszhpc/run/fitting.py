@@ -212,9 +212,7 @@ def fit(job: Job) -> dict[str, Any]:
             for k, v in config.fit.model_dump(exclude={"max_steps"}, exclude_defaults=True).items()
         }
         journal = Journal(watch, folder / JOURNAL, identity)
-        if config.output.overwrite:
-            journal.discard()
-        elif before := world.once(lambda: read_fit(folder)):
+        if not config.output.overwrite and (before := world.once(lambda: read_fit(folder))):
             if changed := "; ".join(differences(before["identity"], identity)):
                 raise InputError(f"{folder / FIT} is another fit: {changed}. {directory.MEND}")
             if before["converged"] or not config.fit.max_steps:

@@ -41,7 +41,7 @@ def forecast(world: World, config: Config) -> dict[str, Any]:
         if config.model.prior == "coupled"
         else shells.velocity.uncoupled(),
         mixing=mixing,
-        linear=model.linear_galaxies(world, config, header, mixing, even=True),
+        linear=model.linear_galaxies(world, config, header, mixing),
     )
     power = (
         MixedFilter(spectra, mixing, geometry.band).power()

@@ -78,9 +78,8 @@ def theory_tracers(config: Config, header: Header, shells: Shells) -> TracerSpec
 
 
 def linear_galaxies(
-    world: World, config: Config, header: Header, mixing: Mixing | None, even: bool
+    world: World, config: Config, header: Header, mixing: Mixing | None
 ) -> LinearGalaxies | None:
-    """Under a mask the modes near l_split mix with the small scales, so by default they are not used."""
     model = config.model
     if not model.galaxy_prior:
         return None
@@ -90,9 +89,7 @@ def linear_galaxies(
             "model.galaxy_prior and fit.large_scale_galaxies to false."
         )
     basis = world.once(lambda: basis_covariance(config.cosmology, header.z_edges, model.l_split))
-    return LinearGalaxies(
-        basis, header.bias, model.galaxy_l_max or model.l_split // (1 if even else 2)
-    )
+    return LinearGalaxies(basis, header.bias, model.galaxy_l_max or model.l_split)
 
 
 def build_spectra(
@@ -130,9 +127,7 @@ def build_spectra(
         ksz_amplitude=shells.ksz_amplitude(model.gas_fraction),
         velocity=shells.velocity,
         mixing=mixing,
-        linear=linear_galaxies(
-            world, config, header, mixing, even=header.periodic and "galaxies/mask" not in dataset
-        ),
+        linear=linear_galaxies(world, config, header, mixing),
     )
     if spectra.linear and dataset.lacks_large_scales:
         raise dataset.error(

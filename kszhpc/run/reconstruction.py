@@ -84,7 +84,9 @@ class _Reconstruction:
 
     def run(self, capacity: Capacity, identity: Identity, moments: Array) -> dict[str, Any]:
         world, config, dataset, solve = self.job.world, self.job.config, self.dataset, self.solve
-        candidates = world.once(lambda: directory.resumable(config.output.directory, identity))
+        candidates = world.once(
+            lambda: directory.resumable(config.output.directory, identity, config.output.overwrite)
+        )
         spectra, shells = model.build_spectra(world, config, dataset, capacity.geometry)
         solve.watch.check_signals()
 
@@ -112,6 +114,7 @@ class _Reconstruction:
         summary = self._summary(solve_seconds) | products.figures_of_merit(world, binned, shared)
         self._write(problem, posterior, position, binned, shared, summary)
         journal.discard()
+        world.once(lambda: (config.output.directory / directory.REPLACED).unlink(missing_ok=True))
         if not solve.converged and config.solver.tolerance > 0:
             log.warning(
                 "not converged after %d steps (%.1e against a tolerance of %.1e). Raise "

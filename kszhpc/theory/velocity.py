@@ -70,7 +70,9 @@ def wavenumbers(ell: int, chi_edges: Array) -> Array:
     """Equal steps in k that sample the fastest oscillation of j_l(kχ) j_l(kχ')."""
     step = np.pi / chi_edges[-1] / (1.2 if ell > 20 else 5)
     k_max = max(6 * ell / chi_edges[1], 30 / np.diff(chi_edges).min(), 0.4)
-    return np.arange(step + 0.7 * ell / chi_edges[-1], min(k_max, 6.0), step)
+    return np.arange(
+        step + 0.7 * ell / chi_edges[-1], min(k_max, max(6.0, 3 * ell / chi_edges[-1])), step
+    )
 
 
 def bessel(ell: int, x: Array, orders: tuple[int, ...] = (0,)) -> list[Array]:
@@ -109,5 +111,6 @@ def velocity_covariance(universe: Universe, chi_edges: Array, l_split: int) -> V
         k = wavenumbers(ell, chi_edges)
         windows = velocity_windows(universe, chi_edges, k, bessel(ell, np.outer(chi_edges, k))[0])
         weight = 2 / np.pi * universe.linear_power(k) * (k[1] - k[0])
-        matrices.append((windows * weight) @ windows.T)
+        # A bin next to the observer has no power at high l, and logarithms need some.
+        matrices.append((windows * weight) @ windows.T + 1e-12 * np.eye(len(windows)))
     return VelocityCovariance(nodes, np.array(matrices))

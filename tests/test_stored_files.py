@@ -1,0 +1,44 @@
+"""Files that earlier releases wrote still open whole."""
+
+import shutil
+
+import pytest
+from support import ROOT, call, relative, solve
+
+import kszhpc
+from kszhpc.cli import report
+from kszhpc.data.result import read_fit
+from kszhpc.data.stored import open_stored, read_arrays
+
+RELEASES = sorted((ROOT / "tests/stored").glob("v*"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def folder(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+@pytest.mark.parametrize("posterior", ["velocity", "joint"])
+def test_a_stored_checkpoint_continues_to_the_stored_result(folder, posterior):
+    stored = kszhpc.open_result(folder / posterior)
+    expected = {name: stored[name] for name in stored.names}
+    stored.path.unlink()
+    keys = [f"model.posterior={posterior}", f"output.directory={posterior}", "solver.max_steps=3"]
+    result = kszhpc.reconstruct(kszhpc.load_config(folder / "config.toml", keys))
+    assert result.record("summary")["resumed_from_step"] == 2 and result.names >= expected.keys()
+    assert relative(result["velocity"], expected["velocity"]) < 0.02
+
+
+def test_stored_results_fits_journals_and_weights_open(folder, capsys):
+    assert read_fit(folder / "velocity")["velocity_bias"]["sigma"] > 0
+    call(report.main, capsys, folder / "velocity")
+    with open_stored(folder / "journal-piece.h5", "journal") as file:
+        assert set(read_arrays(file)) == {"noise", "lost"}
+    linear = kszhpc.open_result(folder / "velocity")["velocity_qe"]
+    learnt = solve(
+        folder / "config.toml",
+        "model.network=network.h5",
+        "model.posterior=velocity",
+        "solver.max_steps=1",
+    )
+    assert 0 < relative(learnt["velocity_qe"], linear) < 1
