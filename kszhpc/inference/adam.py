@@ -11,6 +11,7 @@ import optax
 from kszhpc.inference.solver import Differentiable, Stack, State, Tree, ratio
 
 PATIENCE = 6
+SAFETY = 0.6  # of the rate at which the stiffest mode would turn unstable
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Adam:
 
     The schedule never depends on the number of steps allowed, so a longer run repeats a shorter
     one. `convergence` is the gradient's norm before the step, relative to the posterior's scale.
-    With `back_off`, the rates are halved whenever that norm doubles from its best, or stays
+    With `back_off`, the rates are kept stable for the posterior's largest curvature. They are halved whenever that norm doubles from its best, or stays
     above it for PATIENCE steps.
     """
 
@@ -40,7 +41,8 @@ class Adam:
         return state
 
     @partial(jax.jit, static_argnums=0, donate_argnums=1)
-    def _begin(self, position: Tree, scale: jax.Array) -> State:
+    def _begin(self, position: Tree, scale: jax.Array, curvature: jax.Array) -> State:
+        stable = 2 * (1 + self.b1) / (1 - self.b1) * self.epsilon / jnp.maximum(curvature, 1e-6)
         first: Any = [self._moments.init(fields) for fields in _split(position)]
         return {
             "position": position,
@@ -49,6 +51,7 @@ class Adam:
                 for name, m in zip(("shared", "slab"), first, strict=True)
             },
             "scale": scale,
+            "ceiling": SAFETY * stable if self.back_off else jnp.float32(jnp.inf),
             "throttle": jnp.float32(1),
             "best": jnp.float32(jnp.inf),
             "waited": jnp.int32(0),
@@ -60,7 +63,10 @@ class Adam:
     @partial(jax.jit, static_argnums=0, donate_argnums=2)
     def step(self, posterior: Differentiable, state: State) -> State:
         pace = state["throttle"] * self.decay ** (state["step"] // self.decay_steps)
-        rates = dict(self.rates)
+        rates = {
+            name: rate if name in state["position"]["slab"] else jnp.minimum(rate, state["ceiling"])
+            for name, rate in self.rates
+        }
 
         count = state["step"] + 1
 
@@ -92,6 +98,7 @@ class Adam:
             "position": {**shared, "slab": sweep.slab},
             "moments": {"shared": moments, "slab": sweep.carried},
             "scale": state["scale"],
+            "ceiling": state["ceiling"],
             "throttle": jnp.where(growing, state["throttle"] / 2, state["throttle"]),
             "best": jnp.where(growing, convergence, jnp.minimum(state["best"], convergence)),
             "waited": jnp.where(growing, 0, waited),

@@ -48,6 +48,7 @@ def _begin(inner: Inner, value: jax.Array, pull: Tree) -> State:
         "residual": pull,
         "direction": pull,
         "scale": inner(pull, pull),
+        "coefficients": jnp.zeros(2),
         "step": jnp.int32(0),
         "value": value,
         "convergence": jnp.float32(1),
@@ -61,6 +62,8 @@ def _advance(inner: Inner, state: State, curved: Tree) -> State:
     length = ratio(before, dot(direction, curved))
     iterate, residual = axpy(length, direction, state["iterate"]), axpy(-length, curved, residual)
 
+    turn = ratio(dot(residual, residual), before)
+
     position, remainder = state["position"], state["remainder"]
     change = axpy(-1.0, remainder, residual)
     share = -ratio(inner(remainder, change), inner(change, change))
@@ -70,12 +73,23 @@ def _advance(inner: Inner, state: State, curved: Tree) -> State:
         "remainder": remainder,
         "iterate": iterate,
         "residual": residual,
-        "direction": axpy(ratio(dot(residual, residual), before), direction, residual),
+        "direction": axpy(turn, direction, residual),
         "scale": state["scale"],
+        "coefficients": jnp.stack([length, turn]),
         "step": state["step"] + 1,
         "value": state["value"] - length * before,
         "convergence": jnp.sqrt(ratio(inner(remainder, remainder), state["scale"])),
     }
+
+
+@jax.jit
+def largest_curvature(coefficients: list[jax.Array]) -> jax.Array:
+    """H's largest eigenvalue, from the Lanczos matrix that the steps so far have built."""
+    length, turn = jnp.stack(coefficients, axis=1)
+    inverse = ratio(jnp.float32(1), length)
+    diagonal = inverse + jnp.pad((turn * inverse)[:-1], (1, 0))
+    beside = jnp.diag((jnp.sqrt(turn) * inverse)[:-1], 1)
+    return jnp.asarray(jnp.linalg.eigvalsh(jnp.diag(diagonal) + beside + beside.T)[-1])
 
 
 def solve(

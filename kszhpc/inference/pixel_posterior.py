@@ -9,7 +9,7 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.inference.likelihood import squared_norm, to_modes, to_pixels
 from kszhpc.inference.problem import Problem
-from kszhpc.inference.solver import Stack, Sweep, Tree, Visit, dot, keep_gradient
+from kszhpc.inference.solver import Stack, Start, Sweep, Tree, Visit, dot, keep_gradient
 from kszhpc.inference.templates import stack_bins
 from kszhpc.sky.patch import Array
 from kszhpc.sky.synthesis import Synthesis
@@ -112,10 +112,10 @@ class PixelPosterior:
         return to_pixels(self.template[a] * density, self.temperature.shape)
 
     @jax.jit
-    def start(self) -> tuple[Tree, jax.Array]:
+    def start(self) -> Start:
         slab = {"density": self.galaxies, "velocity": self.first_velocity}
         position = {"cmb": self.temperature, "slab": slab}
-        return position, self.sweep(position, {}, keep_gradient).size
+        return Start(position, self.sweep(position, {}, keep_gradient).size, jnp.float32(0))
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         (ksz, own), pull_back = jax.vjp(self._slab_terms, position["slab"])

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 
 from kszhpc.cluster.world import World
-from kszhpc.inference.cg import ConjugateGradients
+from kszhpc.inference.cg import ConjugateGradients, largest_curvature
 from kszhpc.inference.density import Unknowns
 from kszhpc.inference.galaxy_prior import GalaxyWhitening
 from kszhpc.inference.likelihood import Likelihood, Observation
-from kszhpc.inference.solver import Stack, Sweep, Tree, Visit, dot
+from kszhpc.inference.solver import Stack, Start, Sweep, Tree, Visit, dot
 from kszhpc.inference.whitening import Whitening
 from kszhpc.sky.synthesis import Synthesis
 
@@ -119,18 +119,21 @@ class Posterior:
         gaps = dot(first.get("gaps"), second.get("gaps"))
         return dot(first["velocity"], second["velocity"]) + GAP_WEIGHT * gaps
 
-    def start(self) -> tuple[Tree, jax.Array]:
-        """From the filtered quadratic estimate, and the Wiener estimate of the density.
+    def start(self) -> Start:
+        """`warm_up` steps of conjugate gradients, with the density at its Wiener estimate.
 
-        Where the survey ends, v has long shallow valleys that Adam is slow to cross, so
-        `warm_up` steps of conjugate gradients come first.
+        They cross the long shallow valleys where a survey ends, and they find the largest
+        curvature, which a large map's densest clusters put far above the average of 1.
         """
-        solver = ConjugateGradients()
+        solver, coefficients = ConjugateGradients(), []
         state = solver.start(self)
         for _ in range(self.warm_up):
             state = solver.step(self, state)
+            coefficients.append(jnp.copy(state["coefficients"]))
         slab = {} if self.density is None else {"density": self.density.zeros()}
-        return {**state["position" if self.warm_up else "residual"], "slab": slab}, state["scale"]
+        return Start(
+            {**state["position"], "slab": slab}, state["scale"], largest_curvature(coefficients)
+        )
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         u, slab, velocity = position["velocity"], position["slab"], self.velocity(position)

@@ -35,7 +35,7 @@ from kszhpc.inference.templates import (
 from kszhpc.inference.whitening import Whitening
 from kszhpc.sky.patch import Array
 
-WARM_UP_STEPS = 40
+WARM_UP_STEPS = (8, 40)  # on an evenly observed patch, and on any other
 UNKNOWN_FIELDS = {"velocity": 0, "joint": 1, "correlated": 2}
 
 
@@ -197,7 +197,7 @@ class Problem:
             templates=self.templates,
             likelihood=likelihood,
             data=data,
-            warm_up=WARM_UP_STEPS * self.masked,
+            warm_up=WARM_UP_STEPS[self.masked],
             world=self.world,
         )
 
@@ -242,7 +242,7 @@ class Problem:
             density=self._density(free[:, self.bins]),
             determinant=jax.device_put(determinant.astype(np.float32)) if corrected else None,
             measured=measured,
-            warm_up=WARM_UP_STEPS * self.masked,
+            warm_up=WARM_UP_STEPS[self.masked],
             world=self.world,
         )
 

@@ -45,6 +45,12 @@ class Stack(NamedTuple):
 Visit = Callable[[Stack, Tree, Stack], tuple[Tree, Tree]]
 
 
+class Start(NamedTuple):
+    position: Tree
+    scale: jax.Array  # the squared gradient norm that counts as 1
+    curvature: jax.Array  # the largest, among the fields outside "slab"; 0 if it is not known
+
+
 class Sweep(NamedTuple):
     value: jax.Array  # -2 ln P
     gradient: Tree  # of the fields outside "slab"
@@ -65,8 +71,7 @@ class Quadratic(Protocol):
 
 
 class Differentiable(Protocol):
-    def start(self) -> tuple[Tree, jax.Array]:
-        """A first position, and the squared gradient norm that counts as 1."""
+    def start(self) -> Start: ...
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         """Differentiate, handing each bin's gradient to `visit` so that none is stored."""

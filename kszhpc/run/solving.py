@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 DEFAULT_EVERY_STEPS, DEFAULT_SPACING_SECONDS = 20, 60.0
 SLOW_DISK_BYTES_PER_SECOND = 1e8  # assumed until a checkpoint has been timed
 # With an epsilon this large, Adam's steps shrink with the gradient and converge to a tolerance.
-EPSILON = 30.0
+EPSILON = 3.0
 
 
 def solver_for(config: Config, masked: bool) -> Solver:
@@ -47,7 +47,7 @@ def solver_for(config: Config, masked: bool) -> Solver:
     exact = model.posterior == "velocity" or (
         model.marginal_correction and model.determinant == "measured"
     )
-    rate, momentum = (1.8, 0.7) if not exact else (0.7, 0.6) if masked else (0.75, 0.35)
+    rate, momentum = (1.8, 0.7) if not exact else (0.7, 0.6) if masked else (0.7, 0.45)
     rates = {
         "velocity": given.rate_velocity or rate * EPSILON,
         "density": given.rate_density or rate * EPSILON,

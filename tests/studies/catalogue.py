@@ -47,5 +47,5 @@ if __name__ == "__main__":
                     [sys.executable, "-c", BIN, path], text=True
                 ).strip()
                 print(
-                    f"{millions} million rows, {path.suffix}: {time.perf_counter() - started:.1f} s, {memory} GB"
+                    f"{millions} million, {path.suffix}: {time.perf_counter() - started:.1f} s, {memory} GB"
                 )
