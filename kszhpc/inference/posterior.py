@@ -184,7 +184,7 @@ class Posterior:
             gradient = e - density.pull_back(a, e, source)
             size += jnp.sum(gradient**2)
             here = jnp.where(size < 0, 0, a)
-            slab, carried = visit(Stack(slab, here), {"density": gradient}, Stack(carried, here))
+            slab, carried = visit(Stack(slab, here), {"density": gradient[None]}, Stack(carried, here))
             return slab, carried, size
 
         # XLA updates a slab in place only if every reader leads to the store by a chain of data,

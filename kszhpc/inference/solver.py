@@ -6,6 +6,7 @@ others whole. A solver's state is one pytree with at least "position", "step", "
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -22,23 +23,17 @@ class Stack(NamedTuple):
     row: jax.Array | None = None
 
     def read(self) -> Tree:
+        """A bin keeps its leading axis: XLA fuses a read into an update only without a reshape."""
         if (row := self.row) is None:
             return self.arrays
-        return jax.tree.map(
-            lambda x: jax.lax.dynamic_index_in_dim(x, row, keepdims=False), self.arrays
-        )
+        take = partial(jax.lax.dynamic_index_in_dim, index=row, allow_negative_indices=False)
+        return jax.tree.map(take, self.arrays)
 
     def write(self, values: Tree) -> "Stack":
         if (row := self.row) is None:
             return Stack(values)
-        return Stack(
-            jax.tree.map(
-                lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, row, 0),
-                self.arrays,
-                values,
-            ),
-            row,
-        )
+        put = partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0, allow_negative_indices=False)
+        return Stack(jax.tree.map(put, self.arrays, values), row)
 
 
 # (the fields, their gradient for the bins in hand, the caller's arrays) -> both, updated
