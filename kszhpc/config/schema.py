@@ -119,7 +119,7 @@ class Solver(Section):
     )
     max_steps: int | None = key(None, "60, or 200 with a mask or an edge", ge=1, lt=2**31)
     tolerance: float = key(1e-3, "the relative gradient to stop at; 0 runs every step", ge=0, lt=1)
-    filter_tolerance: Positive = key(3e-3, "the same for filtering masked maps beforehand", lt=1)
+    filter_tolerance: Positive = key(1e-2, "the same for filtering masked maps beforehand", lt=1)
     coordinates: Annotated[Literal["whitened", "pixel"], AnyCase] = key(
         "whitened", "Adam's variables; `pixel` is the paper's recipe"
     )

@@ -20,8 +20,8 @@ class Adam:
 
     The schedule never depends on the number of steps allowed, so a longer run repeats a shorter
     one. `convergence` is the gradient's norm before the step, relative to the posterior's scale.
-    With `back_off`, the rates are kept stable for the posterior's largest curvature. They are halved whenever that norm doubles from its best, or stays
-    above it for PATIENCE steps.
+    With `back_off`, the rates are kept stable for the posterior's largest curvature. They are
+    halved whenever that norm doubles from its best, or stays above it for PATIENCE steps.
     """
 
     rates: tuple[tuple[str, float], ...]  # by field name

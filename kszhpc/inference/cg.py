@@ -11,7 +11,7 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.errors import KszError
-from kszhpc.inference.solver import Quadratic, State, Tree, axpy, dot, ratio
+from kszhpc.inference.solver import Preconditioner, Quadratic, State, Tree, axpy, dot, ratio
 
 MAX_AUXILIARY_STEPS = 2000
 
@@ -28,25 +28,35 @@ class ConjugateGradients:
     """
 
     def start(self, posterior: Quadratic) -> State:
-        state: State = _begin(posterior.inner, *posterior.at_zero())
+        state: State = _begin(posterior.inner, posterior.preconditioner, *posterior.at_zero())
         return state
 
     def step(self, posterior: Quadratic, state: State) -> State:
         advanced: State = _advance(
-            posterior.inner, state, posterior.hessian_product(state["direction"])
+            posterior.inner,
+            posterior.preconditioner,
+            state,
+            posterior.hessian_product(state["direction"]),
         )
         return advanced
 
 
+def _guess(helper: Preconditioner | None, residual: Tree) -> Tree:
+    return (
+        residual if helper is None else residual | {"velocity": helper.solve(residual["velocity"])}
+    )
+
+
 @partial(jax.jit, static_argnums=0)
-def _begin(inner: Inner, value: jax.Array, pull: Tree) -> State:
-    zero = jax.tree.map(jnp.zeros_like, pull)
+def _begin(inner: Inner, helper: Preconditioner | None, value: jax.Array, pull: Tree) -> State:
+    zero, guess = jax.tree.map(jnp.zeros_like, pull), _guess(helper, pull)
     return {
         "position": zero,
         "remainder": pull,
         "iterate": zero,
         "residual": pull,
-        "direction": pull,
+        "direction": guess,
+        "energy": dot(pull, guess),
         "scale": inner(pull, pull),
         "coefficients": jnp.zeros(2),
         "step": jnp.int32(0),
@@ -55,14 +65,16 @@ def _begin(inner: Inner, value: jax.Array, pull: Tree) -> State:
     }
 
 
-@partial(jax.jit, static_argnums=0, donate_argnums=1)
-def _advance(inner: Inner, state: State, curved: Tree) -> State:
+@partial(jax.jit, static_argnums=0, donate_argnums=2)
+def _advance(inner: Inner, helper: Preconditioner | None, state: State, curved: Tree) -> State:
     residual, direction = state["residual"], state["direction"]
-    before = dot(residual, residual)
+    before = state["energy"]
     length = ratio(before, dot(direction, curved))
     iterate, residual = axpy(length, direction, state["iterate"]), axpy(-length, curved, residual)
 
-    turn = ratio(dot(residual, residual), before)
+    guess = _guess(helper, residual)
+    energy = dot(residual, guess)
+    turn = ratio(energy, before)
 
     position, remainder = state["position"], state["remainder"]
     change = axpy(-1.0, remainder, residual)
@@ -73,7 +85,8 @@ def _advance(inner: Inner, state: State, curved: Tree) -> State:
         "remainder": remainder,
         "iterate": iterate,
         "residual": residual,
-        "direction": axpy(turn, direction, residual),
+        "direction": axpy(turn, direction, guess),
+        "energy": energy,
         "scale": state["scale"],
         "coefficients": jnp.stack([length, turn]),
         "step": state["step"] + 1,
@@ -139,7 +152,7 @@ def solve_across(
     It ends at a relative `tolerance` or an absolute `residual`, whichever comes first.
     """
     left = pull if start is None else _difference(pull, posterior.hessian_product(start))
-    state = _begin(posterior.inner, np.float32(0), left)
+    state = _begin(posterior.inner, posterior.preconditioner, np.float32(0), left)
     goal = max(tolerance, residual / max(float(state["scale"]) ** 0.5, 1e-30))
     for steps in range(1, MAX_AUXILIARY_STEPS + 1):
         state = jax.block_until_ready(ConjugateGradients().step(posterior, state))

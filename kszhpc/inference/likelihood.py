@@ -28,9 +28,9 @@ def squared_norm(modes: jax.Array, nx: int) -> jax.Array:
 class Gaps(NamedTuple):
     """Noise of variance n(x) on top of the even noise, infinite under a mask, as unknowns t.
 
-    That noise is `reach` × t - (1 - `keep`) × model, with keep = 1 / (1 + n F), reach² = n × keep
+    That noise is `reach` × (t - `reach` × C⁻¹ model), with keep = 1 / (1 + n F), reach² = n × keep
     and F = `stiffness` the largest inverse variance of any mode. In these variables no
-    curvature is above 1, and a change of the model under a mask needs no change of t.
+    curvature is above 1, and the second term is most of how t would have to follow the model.
     """
 
     keep: jax.Array
@@ -113,17 +113,16 @@ class Likelihood:
             chi2 = squared_norm(residual, self.shape[1])
             return Misfit(chi2, pull if self.taper is None else pull * self.taper, None)
 
-        keep, reach, stiffness = self.gaps
+        keep, reach, _ = self.gaps
         cost = jnp.zeros(self.shape) if data is None or data.gap_cost is None else data.gap_cost
         if model is not None and t is not None:
-            model = to_pixels(model, self.shape)
-            residual -= self.root * to_modes(keep * model + reach * t)
-            cost += jnp.sqrt(keep) * (t - reach * stiffness * model)
-        filtered = to_pixels(self.root * residual, self.shape)
-        force = jnp.sqrt(keep) * cost
-        pull = keep * filtered + reach * stiffness * force
+            t -= reach * to_pixels(self.root**2 * model, self.shape)
+            residual -= self.root * (model + to_modes(reach * t))
+            cost += jnp.sqrt(keep) * t
+        gradient = jnp.sqrt(keep) * cost - reach * to_pixels(self.root * residual, self.shape)
+        pull = self.root * (residual + self.root * to_modes(reach * gradient))
         return Misfit(
             chi2=squared_norm(residual, self.shape[1]) + jnp.sum(cost**2),
-            pull=to_pixels(self.beam * to_modes(pull), self.shape),
-            gap_gradient=force - reach * filtered,
+            pull=to_pixels(self.beam * pull, self.shape),
+            gap_gradient=gradient,
         )

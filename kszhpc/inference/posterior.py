@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from kszhpc.cluster.world import World
 from kszhpc.inference.cg import ConjugateGradients, largest_curvature
 from kszhpc.inference.density import Unknowns
+from kszhpc.inference.footprint import FootprintSolver
 from kszhpc.inference.galaxy_prior import GalaxyWhitening
 from kszhpc.inference.likelihood import Likelihood, Observation
 from kszhpc.inference.solver import Stack, Start, Sweep, Tree, Visit, dot
@@ -58,6 +59,7 @@ class Posterior:
     likelihood: Likelihood
     data: Observation
     world: World = field(metadata={"static": True})
+    preconditioner: FootprintSolver | None = None
     density: Unknowns | None = None
     determinant: jax.Array | None = None  # R[U]: (slab, rings, width)
     measured: bool = field(default=False, metadata={"static": True})
@@ -184,7 +186,9 @@ class Posterior:
             gradient = e - density.pull_back(a, e, source)
             size += jnp.sum(gradient**2)
             here = jnp.where(size < 0, 0, a)
-            slab, carried = visit(Stack(slab, here), {"density": gradient[None]}, Stack(carried, here))
+            slab, carried = visit(
+                Stack(slab, here), {"density": gradient[None]}, Stack(carried, here)
+            )
             return slab, carried, size
 
         # XLA updates a slab in place only if every reader leads to the store by a chain of data,

@@ -11,6 +11,7 @@ from kszhpc.cluster.world import World
 from kszhpc.config.schema import Model
 from kszhpc.inference.correlated_noise import explained_noise, predicted_noise
 from kszhpc.inference.density import Density, Unknowns
+from kszhpc.inference.footprint import FootprintSolver
 from kszhpc.inference.galaxy_prior import (
     GalaxyTerm,
     GalaxyWhitening,
@@ -35,7 +36,7 @@ from kszhpc.inference.templates import (
 from kszhpc.inference.whitening import Whitening
 from kszhpc.sky.patch import Array
 
-WARM_UP_STEPS = (8, 40)  # on an evenly observed patch, and on any other
+WARM_UP_STEPS = (8, 20)  # on an evenly observed patch, and on any other
 UNKNOWN_FIELDS = {"velocity": 0, "joint": 1, "correlated": 2}
 
 
@@ -188,6 +189,21 @@ class Problem:
         return self.noise.taper is not None or self.excess is not None
 
     @cached_property
+    def _footprint_solver(self) -> FootprintSolver | None:
+        if not self.masked or not isinstance(self.whitening, Whitening):
+            return None
+        seen = np.isfinite(self.excess) if self.excess is not None else np.square(self.noise.taper)  # type: ignore[arg-type]
+        if not self.maps.mask_per_bin and (weights := self.maps.completeness(0)) is not None:
+            seen = seen * self.geometry.pad(weights > 0)
+        factor = self.world.all_bins(np.asarray(self.whitening.factor).swapaxes(0, 1)).swapaxes(
+            0, 1
+        )
+        modes, l_split = self.geometry.modes, self.geometry.band.l_split
+        return FootprintSolver.build(
+            modes, l_split, factor, self.linear_response.rings, seen.astype(np.float32)
+        )
+
+    @cached_property
     def linear(self) -> Posterior:
         """The `velocity` posterior."""
         likelihood, data = self.likelihood(self.budget.given_templates(), self.excess)
@@ -197,6 +213,7 @@ class Problem:
             templates=self.templates,
             likelihood=likelihood,
             data=data,
+            preconditioner=self._footprint_solver,
             warm_up=WARM_UP_STEPS[self.masked],
             world=self.world,
         )
@@ -242,6 +259,7 @@ class Problem:
             density=self._density(free[:, self.bins]),
             determinant=jax.device_put(determinant.astype(np.float32)) if corrected else None,
             measured=measured,
+            preconditioner=self._footprint_solver if measured else None,
             warm_up=WARM_UP_STEPS[self.masked],
             world=self.world,
         )

@@ -72,6 +72,7 @@ class Tally:
         self._bins = problem.bins
         self._sums: dict[str, Array] = {}
         self._powers: list[Array] = []
+        self._transfers: list[Array] = []
         self._samples: list[Array] = []
 
     def add(self, truth: Array, lost: Array, noise: Array) -> None:
@@ -79,11 +80,10 @@ class Tally:
         terms = {
             "square": residual.astype(float) ** 2,
             "covariance": self.spectra.matrix(residual, self.world.all_bins(residual)),
-            "truth": cross(truth, truth),
-            "signal": cross(signal, signal),
             "noise": cross(noise, noise),
         }
         self._sums = {name: self._sums.get(name, 0) + term for name, term in terms.items()}
+        self._transfers.append(np.array([cross(truth, truth), cross(signal, signal)]))
         self._powers.append(cross(signal + noise, signal + noise))
         if len(self._samples) < KEPT_SAMPLES:
             self._samples.append(self.estimate + residual)
@@ -92,7 +92,12 @@ class Tally:
         """The spectrum is (estimate's power - noise power) / transfer, in each band."""
         count = len(self._powers)
         mean = {name: total / count for name, total in self._sums.items()}
-        transfer = mean["signal"] / mean["truth"]
+        truth, signal = np.swapaxes(self._transfers, 0, 1)
+        mean["signal"], inverse = signal.mean(0), truth.sum(0) / signal.sum(0)
+        if count > 1:  # a ratio of noisy sums is biased, which the jackknife undoes
+            others = np.mean((truth.sum(0) - truth) / (signal.sum(0) - signal), axis=0)
+            inverse = np.maximum(count * inverse - (count - 1) * others, inverse / 4)
+        transfer = 1 / inverse
         power = self.spectra.cross(self.estimate, self.estimate)
         # A band's relative scatter hardly depends on the bin, so all bins measure it together.
         if count > 1:

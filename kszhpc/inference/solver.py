@@ -32,7 +32,9 @@ class Stack(NamedTuple):
     def write(self, values: Tree) -> "Stack":
         if (row := self.row) is None:
             return Stack(values)
-        put = partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0, allow_negative_indices=False)
+        put = partial(
+            jax.lax.dynamic_update_index_in_dim, index=row, axis=0, allow_negative_indices=False
+        )
         return Stack(jax.tree.map(put, self.arrays, values), row)
 
 
@@ -54,7 +56,15 @@ class Sweep(NamedTuple):
     carried: Tree
 
 
+class Preconditioner(Protocol):
+    def solve(self, residual: jax.Array) -> jax.Array:
+        """Roughly H⁻¹ × the velocity's residual, beyond what the whitening does."""
+
+
 class Quadratic(Protocol):
+    @property
+    def preconditioner(self) -> Preconditioner | None: ...
+
     def at_zero(self) -> tuple[jax.Array, Tree]:
         """-2 ln P and minus the gradient."""
 

@@ -23,16 +23,11 @@ CASES = {
 
 
 def measure(result):
-    """Sums over each third of the bins, for each band."""
-    theory, sigma = result["power/theory_cl"], result["power/sigma"]
-    truth = scores_of(result).arrays["truth/cl"]
-    columns = (
-        scores_of(result).error_cl("map") / theory,
-        result["errors/band_cl"] / theory,
-        (result["power/velocity_cl"] - truth) * theory / sigma**2,
-        theory**2 / sigma**2,
-    )
-    return [[part.sum(0) for part in np.array_split(column, 3)] for column in columns]
+    """For each bin and band, in units of the prior's power."""
+    scores = scores_of(result)
+    excess = result["power/velocity_cl"] - scores.arrays["truth/cl"]
+    columns = (scores.error_cl("map"), result["errors/band_cl"], excess, result["power/sigma"])
+    return np.array(columns) / result["power/theory_cl"]
 
 
 def run_case(case, arguments, path):
@@ -49,10 +44,14 @@ def run_case(case, arguments, path):
         result = kszhpc.reconstruct(config)
         sums.append(measure(result))
         nulls += result.record("summary")["excess_power_sigma"]["shifted"]
-    actual, stated, excess, weight = np.swapaxes(sums, 0, 1)
+    actual, stated, excess, sigma = np.swapaxes(sums, 0, 1)
+    actual, stated = (
+        np.stack([t.sum(1) for t in np.array_split(x, 3, axis=1)], 1) for x in (actual, stated)
+    )
     ratio = actual.sum(0) / stated.sum(0)
     spread = ((actual - ratio * stated) / stated.mean(0)).std(0) / len(sums) ** 0.5
-    bias = excess.sum((1, 2)) / weight.sum((1, 2))
+    weight = 1 / np.mean(sigma**2, axis=0)
+    bias = (excess * weight).sum((1, 2)) / weight.sum()
     print(f"{case}: l =", np.rint(result["bands/ell"]))
     print("actual / stated, by third", ratio.round(2), "±", spread.mean(0).round(2), sep="\n")
     print(
