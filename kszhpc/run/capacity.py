@@ -16,10 +16,10 @@ from kszhpc.run import inputs, model
 from kszhpc.sky.patch import Patch
 
 # Measured on the CPU, as the resident size that the arrays below do not explain.
-BASE_BYTES = 0.48e9
+BASE_BYTES = {"cg": 0.38e9, "adam": 0.46e9}
 WORKING_MAPS = 16
-MASKED_WORKING_MAPS = 16
-PIXEL_RECIPE_MAPS = 19
+MASKED_WORKING_MAPS = 24
+PIXEL_RECIPE_MAPS = 26
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Capacity:
         large_scales = (
             self._velocity_bytes * (8 * self.bins + 12 * held) + 16 * rings * held * self.bins
         )
-        return (BASE_BYTES + held * per_bin + working + large_scales) / 1e9
+        return (BASE_BYTES[self.config.method] + held * per_bin + working + large_scales) / 1e9
 
     def fewest_ranks(self, device_gb: float) -> int | None:
         return next((n for n in range(1, self.bins + 1) if self.memory_gb(n) <= device_gb), None)

@@ -32,7 +32,7 @@ class VelocityCovariance:
         pair = self.matrices[below : below + 2]
         sigma = np.sqrt(np.einsum("laa->la", pair))
         scaled = np.exp(weights @ np.log(sigma)) / sigma
-        return np.asarray(np.einsum("l,la,lb,lab->ab", weights, scaled, scaled, pair))
+        return np.tensordot(weights, pair * scaled[:, :, None] * scaled[:, None], 1)
 
     def of_ring(self, modes: Modes, ring: int) -> Array:
         """The covariance of a ring's coefficients.

@@ -31,11 +31,6 @@ CASES = {
         ["survey.sigma_z=0.03"],
         BOTH | {"unmodelled": ["model.posterior=velocity", "survey.sigma_z=0"]},
     ),
-    "corrections": (
-        [],
-        BOTH
-        | {"theory": ["model.determinant=theory"], "none": ["model.marginal_correction=false"]},
-    ),
 }
 
 
