@@ -17,8 +17,8 @@ from kszhpc.sky.patch import Patch
 
 # Measured on the CPU, as the resident size that the arrays below do not explain.
 BASE_BYTES = {"cg": 0.38e9, "adam": 0.46e9}
-WORKING_MAPS = 16
-MASKED_WORKING_MAPS = 24
+WORKING_MAPS = 20
+MASKED_WORKING_MAPS = 20
 PIXEL_RECIPE_MAPS = 26
 
 
