@@ -73,6 +73,7 @@ def test_every_format_gives_the_same_rows(tmp_path, name):
     [
         CSV.encode("utf-8-sig"),
         CSV.encode("utf-16"),
+        CSV.replace("Z\n", "Z\n[deg],[deg],\n").encode(),
         CSV.replace("\n", "\r\n").encode(),
         CSV.replace(",", ";").encode(),
         CSV.replace(",", "\t").encode(),
@@ -94,6 +95,7 @@ def test_text_as_people_save_it(tmp_path, content):
         (CSV.replace(",", ";").replace(".", ",").encode(), "decimal points"),
         (CSV.replace("0.65", "0,65").encode(), "line 3: 4 values for 3 columns"),
         (CSV.replace("0.25", "00:01:00").encode(), "line 3: RA is `00:01:00`"),
+        ((CSV + "Total,1.25,1.95\n").encode(), "row of totals"),
         (CSV[9:].encode(), "needs a header"),
         (CSV.replace("Z", "zz").encode(), r"prepare\.catalogue\.z"),
         (b"ra,dec,z,redshift\n10,20,300,0.5\n", "several columns"),

@@ -46,6 +46,7 @@ def test_tables_as_people_save_them(tmp_path, content):
         ("10 1,5\n20 2,5\n", "comma inside a number"),
         ("10 1\n20 x\n30 1\n", "line 2"),
         ("10 1 2\n20 1\n", "line 2"),
+        ("l,a,b\n10,1,about 2\n20,1,2\n30,1,2\n", "line 2"),
         ("20 1\n10 1\n", "must rise"),
         ("0,40,1e-3\n1,41,1e-3\n2,42,1e-3\n", "row numbers"),
         (pickle.dumps({"el": [1]}), "pickle"),

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +18,7 @@ ROLE = "a CSV or ECSV catalogue"
 CHUNK_BYTES = 2**23
 MAX_HEADER_LINES, MAX_LINE = 5000, 2**20
 MISSING = {"", "na", "n/a", "#n/a", "null", "none", "--", "-"}
+ANGLES = {"deg", "degree", "degrees", "rad", "radians"}
 FLAGS = {"true": 1.0, "false": 0.0}
 
 
@@ -52,12 +54,15 @@ class TextCatalogue:
             self._read_units(above)
 
     def _is_first_row(self, line: str, above: list[str]) -> bool:
-        header = next((text for text in reversed(above) if text.strip(' \t\n,;|"')), None)
-        if header is None or line.lstrip().startswith("#"):
+        headers = [text.lstrip("# ") for text in above if text.strip(' \t\n,;|"-')]
+        if not headers or line.lstrip().startswith("#"):
             return False
-        header = header.lstrip("# ")
-        self._separator = next((s for s in "\t;|," if s in header), None)
-        self.names = _split(header, self._separator)
+        self._separator = next((s for s in "\t;|," if s in headers[-1]), None)
+        self.names, self.units = _split(headers[-1], self._separator), {}
+        units = [cell.strip("[]()").lower() for cell in self.names]
+        if len(headers) > 1 and sum(unit in ANGLES for unit in units) >= 2:
+            self.names = _split(headers[-2], self._separator)  # the row of units is under the names
+            self.units = dict(zip(self.names, units, strict=False))
         numbers = [parse_number(cell.replace(",", ".")) for cell in _split(line, self._separator)]
         named = sum(parse_number(name) is None for name in self.names if name)
         return named >= 2 and sum(n is not None for n in numbers) >= 2
@@ -81,6 +86,8 @@ class TextCatalogue:
             for _ in range(self._skipped):
                 stream.readline()
             while lines := stream.readlines(CHUNK_BYTES):
+                if re.search(r"^\W*(grand )?(totals?|sum)\W", "".join(lines[-3:]), re.I | re.M):
+                    raise InputError(f"{self.path}: it ends with a row of totals. Delete that row.")
                 table = self._quickly(lines, wanted)
                 yield list((self._carefully(lines, wanted, first) if table is None else table).T)
                 first += len(lines)

@@ -58,13 +58,10 @@ def read_table(path: Path, role: str) -> Array:
                 "the table with decimal points and no thousands separators."
             )
         numbers = [value for value in values if value is not None]
-        if not rows and (values[0] is None or len(numbers) < 2) and 2 * len(numbers) != len(cells):
+        lead = re.split(r"[\s,;|]+", line.strip(" \t|"))[:2]
+        if not rows and (len(lead) < 2 or None in map(parse_number, lead)):
             continue  # a title or a row of names
-        if not rows and values[0] is None:
-            continue
         if len(numbers) < len(cells) or (rows and len(numbers) != len(rows[0])):
-            if not rows and number <= 10 and not re.search(r"\d", "".join(cells[1:])):
-                continue  # a title that starts with a number
             raise InputError(
                 f"{path}, line {number}: `{line.strip()[:60]}` is not a row of "
                 f"{len(rows[0]) if rows else 'plain'} numbers. Mend it, or start it with #."

@@ -31,7 +31,7 @@ TABLE = {
     for extra in (0, 1)
 }
 HALOS = {"survey.density_factor": 0.1, "simulate.galaxies": "poisson"}
-CORRECTIONS = {
+CORRECTIONS: dict[str, Keys] = {
     "both terms (default)": {},
     "both terms, determinant from theory": {"model.determinant": "theory"},
     "none, at 60 steps": {"model.marginal_correction": False},
