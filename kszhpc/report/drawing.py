@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from kszhpc.cluster.hdf5 import PARTIAL, writing
@@ -31,6 +32,11 @@ def show_map(axes: Any, values: Array, patch: Patch, title: str, limit: float | 
 
 
 def render(figure: Figure, form: str) -> bytes:
+    for axes in figure.axes:
+        if axes.get_xscale() == "log":  # powers of ten are too few, and their minor labels collide
+            axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     stream = io.BytesIO()
     figure.savefig(stream, format=form)
     return stream.getvalue()

@@ -29,7 +29,8 @@ SECTIONS: tuple[tuple[str, str, Callable[[Result], Figure | None]], ...] = (
     ("Maps", "Radial velocity; positive is receding. Grey is outside the footprint.", figures.maps),
     (
         "Correlation and noise",
-        "Against the truth, pooled over up to five neighbouring bins, with no fitted amplitude.",
+        "Against the truth, pooled over up to five neighbouring bins, with no fitted amplitude. "
+"A mask or an edge leaks the large scales into high l, and raises r(l) there.",
         figures.correlation_and_noise,
     ),
     (
