@@ -107,7 +107,7 @@ class Model(Section):
     )
     apodisation_arcmin: Positive = key(15.0, "width of the taper when apodising")
     padding_deg: Positive = key(
-        15.0, "the velocity's margin around a patch that is not periodic, at most the patch's size"
+        15.0, "the velocity's margin around a patch that is not periodic, at most 3 times its size"
     )
 
 

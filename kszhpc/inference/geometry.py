@@ -37,16 +37,19 @@ class Geometry:
         stride = 2 ** int(math.log2(max(1, 0.95 * patch.nyquist / OVERSAMPLING / band.l_split)))
         stride = min(max(stride, 2), MAX_STRIDE)
 
-        def grown(least: Patch, arcmin: float) -> Patch:
+        def grown(least: Patch, arcmin: float, most: int) -> Patch:
             extra = arcmin / patch.pixel_arcmin
             ny, nx = (
-                max(floor, stride * next_fast_len(math.ceil((n + min(n, extra)) / stride), True))
+                max(
+                    floor,
+                    stride * next_fast_len(math.ceil((n + min(most * n, extra)) / stride), True),
+                )
                 for n, floor in zip(patch.shape, least.shape, strict=True)
             )
             return Patch(ny, nx, patch.pixel_arcmin)
 
-        grid = grown(patch, MAP_PADDING_ARCMIN)
-        return cls(patch, grid, grown(grid, 60 * padding_deg), band, periodic)
+        grid = grown(patch, MAP_PADDING_ARCMIN, 1)
+        return cls(patch, grid, grown(grid, 60 * padding_deg, 3), band, periodic)
 
     @property
     def length(self) -> int:

@@ -30,7 +30,7 @@ SECTIONS: tuple[tuple[str, str, Callable[[Result], Figure | None]], ...] = (
     (
         "Correlation and noise",
         "Against the truth, pooled over up to five neighbouring bins, with no fitted amplitude. "
-"A mask or an edge leaks the large scales into high l, and raises r(l) there.",
+        "A mask or an edge leaks the large scales into high l, and raises r(l) there.",
         figures.correlation_and_noise,
     ),
     (
