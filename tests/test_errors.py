@@ -60,6 +60,14 @@ def test_simulated_residuals_have_the_dense_covariance_under_a_mask(tiny):
     assert result["velocity_samples"].shape == (5, 16, *shape[1:])
 
 
+def test_errors_share_no_random_numbers_with_a_mock_of_the_same_seed(tiny):
+    keys = (*VELOCITY, "simulate.pixels=96", "simulate.edge=0.2", "errors.samples=3")
+    same, other = (
+        solve(tiny, *keys, f"errors.seed={seed}")["errors/velocity_rms"] for seed in (3, 4)
+    )
+    assert np.max(same.mean((1, 2)) / other.mean((1, 2))) < 1.6
+
+
 @pytest.mark.parametrize("posterior", ["velocity", "joint"])
 def test_errors_spectrum_nulls_and_cleaning_on_a_mock(tiny, posterior):
     keys = (*MOCK, "model.gas_fraction=3", f"model.posterior={posterior}")

@@ -26,6 +26,7 @@ from kszhpc.inference.templates import filtered, stack_bins
 from kszhpc.inference.whitening import Whitening, ring_factors
 from kszhpc.sky.patch import Array
 
+STREAM = 0xF17  # so that a mock with the same seed shares no random numbers with the probes
 RESIDUAL = 0.03  # the most that a solve leaves, in units of the posterior's width
 
 
@@ -121,7 +122,7 @@ class Scorer:
         rows, steps = [], 0
         for number in range(self.probes + 1):
             if number:
-                signs = np.random.default_rng([self.seed, number]).choice(
+                signs = np.random.default_rng([STREAM, self.seed, number]).choice(
                     [-1.0, 1.0], (*root.shape[:2], used.shape[1])
                 )
                 signs *= used[:, None]

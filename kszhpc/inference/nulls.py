@@ -16,12 +16,14 @@ def null_tests(
 ) -> dict[str, Array]:
     """Band powers over N_QE, pooled over bins: row 0 for the data, then one for each shift.
 
-    Each row is scaled to 1 above l_split / 2, where there is no signal, so that a slightly wrong
+    Each row is scaled to 1 above l_split / 3, where there is no signal, so that a slightly wrong
     noise model does not count. `significance` is the excess on l ≤ 150 in standard deviations.
     """
     geometry, bands = problem.geometry, spectra.bands
     noise = np.array([np.interp(bands.ell, geometry.modes.ring_ell, row) for row in qe.noise])
-    high = bands.ell >= min(geometry.band.l_split / 2, bands.ell[-1])
+    # A window leaks part of the last band's power past l_split, so that band is left out.
+    top = bands.ell[max(0, len(bands.ell) - 2)]
+    high = (bands.ell >= min(geometry.band.l_split / 3, top)) & (bands.ell <= top)
     low = bands.ell <= max(SIGNAL_L_MAX * geometry.band.l_split / 700, bands.ell[0])
     bins = len(problem.spectra.shot_noise)
     independent = bins if qe.overlap is None else bins**2 / np.sum(qe.overlap**2)

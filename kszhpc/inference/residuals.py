@@ -13,6 +13,7 @@ from kszhpc.inference.scores import CoarseSpectra
 from kszhpc.sky.patch import Array
 
 KEPT_SAMPLES = 16
+STREAM = 0xE44045  # so that a mock with the same seed shares no random numbers with its errors
 
 
 @jax.jit
@@ -40,13 +41,13 @@ class Simulator:
     def _white(self, index: int) -> Array:
         rings, bins, _ = self._root.shape
         used = self.problem.geometry.modes.used
-        random = np.random.default_rng([self.seed, index, 0])
+        random = np.random.default_rng([STREAM, self.seed, index, 0])
         return np.asarray(random.standard_normal((rings, bins, used.shape[1])) * used[:, None])
 
     def solve(self, index: int) -> dict[str, Array]:
         """Both parts in whitened coordinates, which every rank holds whole."""
         world, posterior = self.problem.world, self.problem.linear
-        random = np.random.default_rng([self.seed, index, 1])
+        random = np.random.default_rng([STREAM, self.seed, index, 1])
         white = random.standard_normal((2, *posterior.likelihood.shape), np.float32)
         noise = replace(posterior, data=_noise(posterior.likelihood, white)).at_zero()[1]
         prior = jax.tree.map(jnp.zeros_like, noise)
