@@ -36,7 +36,7 @@ def test_editors_encodings_give_the_same_config(tmp_path, encoding):
     [
         ("[model]\nlmax = 3", "unknown key model.lmax. Did you mean model.l_max?"),
         ("[modle]\nl_max = 3", "Did you mean model?"),
-        ("[model]\nmax_steps = 3", "Did you mean solver.max_steps?"),
+        ("[model]\nmax_steps = 3", "Did you mean solver.max_steps or fit.max_steps?"),
         ("[cosmology]\nh0 = 70", "Did you mean cosmology.H0?"),
         (
             '[model]\nl_max = "6000"',

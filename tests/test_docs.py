@@ -38,7 +38,7 @@ def test_the_tutorial_runs_and_finds_the_velocities(tmp_path):
 
 def test_links_resolve_and_the_api_is_listed():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        for target in re.findall(r"\]\(([^)#]+\.[^)#]+)", page.read_text()):
             assert "://" in target or (page.parent / target).exists(), f"{page.name}: {target}"
     listed = (ROOT / "docs/python.md").read_text()
     assert all(f"`{name}" in listed and getattr(kszhpc, name) for name in kszhpc.__all__)

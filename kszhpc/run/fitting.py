@@ -184,7 +184,12 @@ def _detection(problem: Problem, record: dict[str, Any]) -> dict[str, Any]:
     ].tolist()
     detection = {"sigma": data, "excess_power_sigma": data, "shifted_galaxies_sigma": shifted}
     if problem.spectra.linear and (amplitude := record.get("velocity_bias")) and amplitude["sigma"]:
-        detection["sigma"] = detection["large_scale_sigma"] = amplitude["mean"] / amplitude["sigma"]
+        # With no kSZ the gas profile means nothing, so the other parameters are held fixed.
+        names = [name for name in record["parameters"] if record[name]["sigma"]]
+        kept = [record["parameters"].index(name) for name in names]
+        information = estimation.invert(np.array(record["covariance"], float)[np.ix_(kept, kept)])
+        weight = float(np.diag(information)[names.index("velocity_bias")])
+        detection["sigma"] = detection["large_scale_sigma"] = amplitude["mean"] * weight**0.5
     return detection
 
 
