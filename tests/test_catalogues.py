@@ -8,7 +8,7 @@ import pytest
 from astropy.table import Table
 
 from kszhpc import InputError
-from kszhpc.config.schema import Catalogue, Prepare
+from kszhpc.config.survey_files import Catalogue, Prepare
 from kszhpc.data import catalogue, catalogue_text, fitsfile
 from kszhpc.prepare.binning import Binner
 from kszhpc.prepare.masks import GalaxyMasks

@@ -146,7 +146,7 @@ def test_the_papers_recipe_is_the_same_posterior(tiny):
     # Put δg at its Wiener estimate and the CMB at its best fit, as the whitened start has them.
     weight = recipe.shot_root**2 * recipe.band
     wiener = weight / (weight + recipe.density_root**2 + 1e-30)
-    fields["slab"]["density"] = jnp.fft.irfft2(wiener * jnp.fft.rfft2(recipe.galaxies))
+    fields["slab"]["density"] = jnp.fft.irfft2(wiener * recipe.galaxies, norm="ortho")
     residual = jnp.fft.rfft2(recipe.temperature) - recipe.beam * jnp.fft.rfft2(
         recipe.slab_ksz(fields)
     )

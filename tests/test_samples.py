@@ -9,7 +9,7 @@ from astropy.io import fits
 from pixell import enmap
 
 from kszhpc import InputError
-from kszhpc.config.schema import Catalogue, SkyMap
+from kszhpc.config.survey_files import Catalogue, SkyMap
 from kszhpc.data.catalogue import open_catalogue
 from kszhpc.data.skymap import open_region, read_values, sample
 from kszhpc.data.tables import read_beam, read_spectrum

@@ -9,6 +9,7 @@ import time
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -18,6 +19,7 @@ from kszhpc.cluster.world import World
 from kszhpc.config.load import load_config
 from kszhpc.config.schema import Config
 from kszhpc.errors import InputError, KszError, Stopped
+from kszhpc.run.job import Job
 
 log = logging.getLogger("kszhpc")
 
@@ -115,6 +117,11 @@ def configure(
     if config.cluster.rank_logs:
         _start_rank_log(world, config.output.directory)
     return config, devices.place(world, config.cluster)
+
+
+def begin_resumable() -> Callable[[World, Config, devices.Placement], Job]:
+    """Start the wall clock and catch stop signals, for the jobs that the returned function makes."""
+    return partial(Job, request=signals.StopRequest().listen(), started=time.monotonic())
 
 
 def execute(parser: Parser, command: Command, argv: Sequence[str] | None) -> int:

@@ -1,18 +1,15 @@
 """kszhpc-fit"""
 
 import argparse
-import time
 from collections.abc import Sequence
 from typing import Any
 
-from kszhpc.cli.common import Parser, configure, execute, log
-from kszhpc.cluster.signals import StopRequest
+from kszhpc.cli.common import Parser, begin_resumable, configure, execute, log
 from kszhpc.cluster.world import World
-from kszhpc.run.job import Job
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    started, request = time.monotonic(), StopRequest().listen()
+    new_job = begin_resumable()
     parser = Parser(
         "kszhpc-fit",
         "Fit the parameters of [fit] with the fields integrated out, alone or under a launcher, "
@@ -36,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             from kszhpc.run.fitting import fit
 
-            record, name = fit(Job(world, config, placement, request, started)), "fit.json"
+            record, name = fit(new_job(world, config, placement)), "fit.json"
         log.info("%s\nresults are in %s", _closing(record), config.output.directory / name)
 
     return execute(parser, command, argv)

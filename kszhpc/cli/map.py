@@ -1,19 +1,16 @@
 """kszhpc-map"""
 
 import argparse
-import time
 from collections.abc import Sequence
 from typing import Any
 
-from kszhpc.cli.common import Parser, configure, execute, log
-from kszhpc.cluster.signals import StopRequest
+from kszhpc.cli.common import Parser, begin_resumable, configure, execute, log
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
-from kszhpc.run.job import Job
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    started, request = time.monotonic(), StopRequest().listen()
+    new_job = begin_resumable()
     parser = Parser(
         "kszhpc-map",
         "Reconstruct the radial velocity from a CMB map and binned galaxies, alone or under "
@@ -47,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return
         from kszhpc.run.reconstruction import reconstruct
 
-        summary = reconstruct(Job(world, config, placement, request, started))
+        summary = reconstruct(new_job(world, config, placement))
         world.once(lambda: _export(config))
         log.info("%s", _closing(summary, config))
 

@@ -2,17 +2,14 @@
 
 import argparse
 import json
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from kszhpc.cli.common import Parser, execute, positive
+from kszhpc.cli.common import Parser, begin_resumable, execute, positive
 from kszhpc.cluster import devices
-from kszhpc.cluster.signals import StopRequest
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Cluster
 from kszhpc.errors import InputError
-from kszhpc.run.job import Job
 
 PARTS = ["table", "halos", "corrections", "network", "hessian"]
 SIZES = {
@@ -24,7 +21,7 @@ SIZES = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    started, request = time.monotonic(), StopRequest().listen()
+    new_job = begin_resumable()
     parser = Parser(
         "kszhpc-reproduce",
         "Run the paper's tests on mocks, alone or under a launcher, and set the figures beside "
@@ -66,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 plan.directory, {name: getattr(plan, name) for name in (*SIZES, "posterior")}
             )
         )
-        run_cases(world, plan, lambda config: Job(world, config, placement, request, started))
+        run_cases(world, plan, lambda config: new_job(world, config, placement))
         world.once(lambda: print(summarise(plan), flush=True))
 
     return execute(parser, command, argv)

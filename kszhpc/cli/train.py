@@ -1,17 +1,14 @@
 """kszhpc-train"""
 
 import argparse
-import time
 from collections.abc import Sequence
 
-from kszhpc.cli.common import Parser, configure, execute, log
-from kszhpc.cluster.signals import StopRequest
+from kszhpc.cli.common import Parser, begin_resumable, configure, execute, log
 from kszhpc.cluster.world import World
-from kszhpc.run.job import Job
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    started, request = time.monotonic(), StopRequest().listen()
+    new_job = begin_resumable()
     parser = Parser(
         "kszhpc-train",
         "Train the network template and write it to model.network. The same command resumes.",
@@ -22,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         config, placement = configure(world, arguments)
         from kszhpc.run.training import train, unexplained
 
-        stored = train(Job(world, config, placement, request, started), arguments.overwrite)
+        stored = train(new_job(world, config, placement), arguments.overwrite)
         left = unexplained(stored.validation)
         log.info(
             "1 - r² on the validation set at high l: %.3f linear, %.3f network\nweights are in %s",

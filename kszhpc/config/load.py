@@ -10,7 +10,8 @@ import tomli
 from pydantic import ValidationError
 
 from kszhpc.config.rules import conflicts
-from kszhpc.config.schema import Config, Section
+from kszhpc.config.schema import Config
+from kszhpc.config.section import Section
 from kszhpc.errors import InputError
 from kszhpc.text import read_text
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 from kszhpc.config.load import subsection
-from kszhpc.config.schema import Config, Section
+from kszhpc.config.schema import Config
+from kszhpc.config.section import Section
 
 INTRODUCTION = """# Config
 

@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
-from kszhpc.config.schema import MAX_BINS, MAX_REDSHIFT, Config, Experiment, Prepare, Survey
+from kszhpc.config.schema import Config, Experiment, Survey
+from kszhpc.config.section import MAX_BINS, MAX_REDSHIFT
+from kszhpc.config.survey_files import Prepare
 
 
 def conflicts(config: Config) -> Iterator[str]:

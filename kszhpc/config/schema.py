@@ -1,54 +1,21 @@
-"""Every config key, with its type, default and meaning. docs/config.md is made from this."""
+"""The config's keys, with types, defaults and meanings. docs/config.md is made from this."""
 
-import os
-from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import Field
 
-MAX_SIDE = 16384
-MAX_BINS = 1024
-MAX_REDSHIFT = 10.0
-
-
-def _resolve(value: Any, info: ValidationInfo) -> Path:
-    if not isinstance(value, str | Path) or value == "":
-        raise ValueError("should be a path in quotes")
-    folder = Path((info.context or {}).get("directory", "."))
-    return Path(os.path.realpath(folder / os.path.expanduser(value)))
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _pair(value: Any) -> Any:
-    return value if isinstance(value, list) else [value, value]
-
-
-def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def key(default: Any, meaning: str, **limits: Any) -> Any:
-    return Field(default, description=meaning, **limits)
-
-
-File = Annotated[Path, BeforeValidator(_resolve)]
-Files = Annotated[list[File], BeforeValidator(_listed)]
-Positive = Annotated[float, Field(gt=0)]
-AnyCase = BeforeValidator(_lower)
-Shape = Annotated[
-    list[Annotated[int, Field(ge=8, le=MAX_SIDE)]],
-    BeforeValidator(_pair),
-    Field(min_length=2, max_length=2),
-]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", strict=True, frozen=True, allow_inf_nan=False, defer_build=True
-    )
+from kszhpc.config.section import (
+    MAX_BINS,
+    MAX_REDSHIFT,
+    AnyCase,
+    File,
+    PerBin,
+    Positive,
+    Section,
+    Shape,
+    key,
+)
+from kszhpc.config.survey_files import Prepare
 
 
 class Cosmology(Section):
@@ -226,10 +193,8 @@ class Survey(Section):
     z_max: Positive = key(3.0, "far edge of the last bin", le=MAX_REDSHIFT)
     z_edges: list[float] | None = key(None, "every edge, in place of the three keys above")
     density_factor: Positive = key(1.0, "a mock's galaxy density over LSST's")
-    per_arcmin2: Annotated[list[Positive], BeforeValidator(_listed)] | None = key(
-        None, "galaxies per arcmin² in each bin, or one value for all"
-    )
-    bias: Annotated[list[Positive], BeforeValidator(_listed)] | None = key(
+    per_arcmin2: PerBin | None = key(None, "galaxies per arcmin² in each bin, or one value for all")
+    bias: PerBin | None = key(
         None, "linear bias of each bin, or one value for all; a mock takes 1 + 0.84 z"
     )
     sigma_z: float | None = key(None, "photo-z scatter σ_z / (1+z)", ge=0, le=0.5)
@@ -280,107 +245,6 @@ class Train(Section):
     batch: int = key(8, "crops in a step", ge=1, le=4096)
     crop_pixels: int = key(48, "their side", ge=16, le=512)
     seed: int = key(0, "for the first weights and the crops", ge=0, lt=2**31)
-
-
-class SkyMap(Section):
-    """A HEALPix or rectangular FITS map."""
-
-    path: File = key(..., "the file")
-    field: int | str | None = key(None, "a HEALPix column by name or number, or a plane of a cube")
-    hdu: int | None = key(None, "the FITS extension, if not the first with data", ge=0)
-    frame: Annotated[Literal["equatorial", "galactic"], AnyCase] | None = key(
-        None, "needed where the header does not say"
-    )
-    ordering: Annotated[Literal["ring", "nested"], AnyCase] | None = key(None, "likewise")
-
-
-class CmbMap(SkyMap):
-    """The temperature map."""
-
-    unit: str | None = key(None, "`K`, `mK` or `uK`; needed where the header does not say")
-    pixel_window: bool = key(
-        False, "true if pixels are averages and the beam leaves that window out, as ACT's does"
-    )
-
-
-class GalaxyMaps(Section):
-    """Galaxies that are binned already."""
-
-    paths: Files = key(..., "one map for each bin, or one file with a plane or column for each")
-    kind: Annotated[Literal["overdensity", "counts"], AnyCase] = key(..., "what the pixels hold")
-    frame: Annotated[Literal["equatorial", "galactic"], AnyCase] | None = key(
-        None, "needed where the header does not say"
-    )
-    ordering: Annotated[Literal["ring", "nested"], AnyCase] | None = key(None, "likewise")
-    pixel_window: bool = key(True, "false if pixels are point samples rather than averages")
-
-
-class Catalogue(Section):
-    """Galaxies or halos, one to a row: FITS, HDF5, npz, CSV or ECSV."""
-
-    paths: Files = key(..., "one file or several")
-    table: str | int | None = key(None, "the HDF5 group or FITS extension, if there are several")
-    ra: str | None = key(None, "column of right ascension; usual names are recognised")
-    dec: str | None = key(None, "column of declination")
-    z: str | None = key(None, "column of redshift")
-    angle_unit: Annotated[Literal["deg", "rad"], AnyCase] | None = key(
-        None, "else the file's unit, else degrees"
-    )
-    frame: Annotated[Literal["equatorial", "galactic"], AnyCase] = key(
-        "equatorial", "with `galactic`, `ra` and `dec` name the columns of l and b"
-    )
-    weight: str | None = key(None, "column of weights, or of masses")
-    weight_power: float = key(1.0, "a row counts as its weight to this power")
-    weight_paths: Files | None = key(None, "files that hold `weight`, row for row with `paths`")
-    cuts: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = key(
-        {}, "keeps low ≤ value ≤ high: `{ MAG_Z = [0, 21.5] }`"
-    )
-    randoms: Files | None = key(None, "unclustered points that trace the completeness")
-    randoms_weight: str | None = key(None, "their column of weights")
-    randoms_smoothing_arcmin: float | None = key(
-        None, "Gaussian σ that smooths them; else enough for 5% shot noise", ge=0
-    )
-
-
-class Agora(Section):
-    """Shells of the Agora simulation, from which the CMB map and the truth are built."""
-
-    directory: File = key(..., "holds `mdpl2_density_*.fits` and `mdpl2_vlos_*.fits`")
-    first_shell: int = key(..., "number of the nearest shell to use", ge=0)
-    last_shell: int = key(..., "number of the farthest", ge=0)
-    merge: int = key(2, "shells in a bin", ge=1)
-    velocity: Annotated[Literal["mean", "momentum"], AnyCase] = key(
-        ..., "v = map × d_A², or map × d_A² / counts"
-    )
-    distance: Annotated[
-        Literal["comoving mpc/h", "comoving mpc", "physical mpc/h", "physical mpc"], AnyCase
-    ] = key("comoving mpc/h", "what that d_A is; the rms is checked against linear theory")
-    uncorrelated_ksz: float = key(0.0, "as in `[simulate]`", ge=0)
-    seed: int = key(0, "for the CMB, the noise and the shot noise", ge=0)
-
-
-class Prepare(Section):
-    """A patch of real sky. With this section, `kszhpc-map` makes a missing dataset."""
-
-    centre_deg: Annotated[list[float], Field(min_length=2, max_length=2)] = key(
-        ..., "[longitude, latitude] of the patch's centre"
-    )
-    frame: Annotated[Literal["equatorial", "galactic"], AnyCase] = key(
-        "equatorial", "of that centre and of the patch's axes"
-    )
-    pixels: Shape = key(..., "one side, or [ny, nx]")
-    pixel_arcmin: Positive = key(1.72, "pixel size", ge=0.05, le=600)
-    cmb: CmbMap | None = key(None, "")
-    cmb_mask: SkyMap | None = key(None, "Pixels of the CMB map to leave out are 0.")
-    ivar: SkyMap | None = key(None, "Inverse variance of each pixel, in the CMB map's unit.")
-    galaxies: GalaxyMaps | None = key(None, "")
-    catalogue: Catalogue | None = key(None, "")
-    galaxy_mask: SkyMap | None = key(None, "The galaxies' completeness, from 0 to 1.")
-    galaxy_masks: Files | None = key(None, "a further mask for each bin, in `galaxy_mask`'s frame")
-    agora: Agora | None = key(None, "")
-    gg_table: File | None = key(None, "columns l, then each bin's C_l of galaxies, less shot noise")
-    ge_table: File | None = key(None, "likewise, of galaxies × electrons")
-    ee_table: File | None = key(None, "likewise, of electrons")
 
 
 class Config(Section):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from kszhpc.config.schema import Agora
+from kszhpc.config.survey_files import Agora
 from kszhpc.errors import InputError
 
 _NAME = re.compile(r"mdpl2_(density|vlos)_(\d+)_(\d+(?:\.\d+)?)_(\d+(?:\.\d+)?)\.fits(\.gz)?")

@@ -13,7 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from kszhpc.config.schema import MAX_BINS, MAX_REDSHIFT, MAX_SIDE
+from kszhpc.config.section import MAX_BINS, MAX_REDSHIFT, MAX_SIDE
 from kszhpc.data.stored import attribute, open_stored, reading, stamp
 from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array, Band, Patch, extend

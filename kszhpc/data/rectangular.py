@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from kszhpc.config.schema import SkyMap
+from kszhpc.config.survey_files import SkyMap
 from kszhpc.data.fitsfile import choose_hdu, open_fits, settle
 from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array

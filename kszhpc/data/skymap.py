@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from astropy.io import fits
 
-from kszhpc.config.schema import SkyMap
+from kszhpc.config.survey_files import SkyMap
 from kszhpc.data.dataset import LARGEST_VALUE
 from kszhpc.data.fitsfile import choose_hdu, is_healpix, open_fits
 from kszhpc.data.healpix import HealpixRegion

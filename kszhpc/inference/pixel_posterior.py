@@ -25,7 +25,7 @@ class PixelPosterior:
     """
 
     temperature: jax.Array
-    galaxies: jax.Array
+    galaxies: jax.Array  # as modes
     first_velocity: jax.Array
     noise_root: jax.Array
     cmb_root: jax.Array
@@ -63,7 +63,7 @@ class PixelPosterior:
         template = spectra.ksz_amplitude[:, None] * tracers.ge / np.maximum(tracers.gg, 1e-60)
         return cls(
             temperature=jnp.asarray(geometry.pad(problem.maps.temperature) * taper, jnp.float32),
-            galaxies=stack_bins(problem.galaxies(), shape),
+            galaxies=to_modes(stack_bins(problem.galaxies(), shape)),
             first_velocity=stack_bins(
                 map(jax.jit(synthesis.to_map), first_velocity.astype(np.float32)), shape
             ),
@@ -88,7 +88,7 @@ class PixelPosterior:
         ksz = to_pixels(self.template * density, shape) * to_pixels(
             (self.velocity_root > 0) * velocity, shape
         )
-        shot = self.shot_root * self.band * (to_modes(self.galaxies) - density)
+        shot = self.shot_root * self.band * (self.galaxies - density)
         terms = (shot, self.density_root * density, self.velocity_root * velocity)
         return ksz.sum(0), sum((squared_norm(term, shape[1]) for term in terms), jnp.float32(0))
 
@@ -113,7 +113,8 @@ class PixelPosterior:
 
     @jax.jit
     def start(self) -> Start:
-        slab = {"density": self.galaxies, "velocity": self.first_velocity}
+        density = to_pixels(self.galaxies, self.temperature.shape)
+        slab = {"density": density, "velocity": self.first_velocity}
         position = {"cmb": self.temperature, "slab": slab}
         return Start(position, self.sweep(position, {}, keep_gradient).size, jnp.float32(0))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.fft import next_fast_len
 
-from kszhpc.config.schema import Agora, SkyMap
+from kszhpc.config.survey_files import Agora, SkyMap
 from kszhpc.data.agora import AgoraShell
 from kszhpc.data.skymap import Region, open_region, read_values
 from kszhpc.errors import InputError

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from kszhpc.config.schema import Catalogue
+from kszhpc.config.survey_files import Catalogue
 from kszhpc.errors import InputError
 from kszhpc.prepare.galaxy_maps import Bin
 from kszhpc.prepare.masks import LEAST_COMPLETENESS, GalaxyMasks

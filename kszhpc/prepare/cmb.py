@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from kszhpc.config.schema import CmbMap, Prepare
+from kszhpc.config.survey_files import CmbMap, Prepare
 from kszhpc.data.fitsfile import settle
 from kszhpc.data.skymap import (
     MICROKELVIN,

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kszhpc.config.schema import GalaxyMaps, SkyMap
+from kszhpc.config.survey_files import GalaxyMaps, SkyMap
 from kszhpc.data.skymap import Region, open_region, read_values, sample
 from kszhpc.errors import InputError
 from kszhpc.prepare.masks import LEAST_COMPLETENESS, GalaxyMasks

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kszhpc.config.schema import Prepare, SkyMap
+from kszhpc.config.survey_files import Prepare, SkyMap
 from kszhpc.data.skymap import Region, open_region, read_values
 from kszhpc.errors import InputError
 from kszhpc.prepare.target import Target

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from astropy import units
 
-from kszhpc.config.schema import Catalogue
+from kszhpc.config.survey_files import Catalogue
 from kszhpc.data.catalogue import Table, find_column, numbers, open_catalogue
 from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kszhpc.config.schema import Prepare
+from kszhpc.config.survey_files import Prepare
 from kszhpc.data.skymap import Region, sample
 from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array, Band, Patch

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from kszhpc.data.network import read_network
 from kszhpc.data.result import Result, open_result
-from kszhpc.inference.scores import Scores
+from kszhpc.inference.scores import CoarseSpectra, Scores
 from kszhpc.report.drawing import COLOURS, panels, save
 from kszhpc.report.figures import around
 from kszhpc.report.overview import scores_of
@@ -156,6 +156,12 @@ def _table_figure(runs: Runs) -> Figure:
     return figure
 
 
+def _band_means(result: Result, name: str) -> Array:
+    l_split, periodic = (result.attributes[key] for key in ("l_split", "periodic"))
+    spectra = CoarseSpectra(result.patch, l_split, result["footprint"] > 0, periodic)
+    return spectra.band_means(result[name])
+
+
 def _hessian(runs: Runs) -> tuple[Figure, str]:
     figure, ((panel,),) = panels(1, 1, 6.0, 4.2)
     rows = []
@@ -183,9 +189,9 @@ def _hessian(runs: Runs) -> tuple[Figure, str]:
         )
         ratios = [
             np.average(
-                s.error_cl("map")[0] / np.interp(ell, np.arange(len(stated)), stated), weights=modes
+                s.error_cl("map")[0] / _band_means(result, "errors/hessian_cl")[0], weights=modes
             )
-            for s in scores
+            for s, result in zip(scores, results, strict=True)
         ]
         rows.append([label, _scatter(ratios)])
     panel.loglog(

@@ -9,7 +9,8 @@ import numpy as np
 from kszhpc.cluster import devices
 from kszhpc.cluster.hdf5 import Contents, write_shared
 from kszhpc.cluster.world import World
-from kszhpc.config.schema import Config, Prepare
+from kszhpc.config.schema import Config
+from kszhpc.config.survey_files import Prepare
 from kszhpc.data.agora import find_shells
 from kszhpc.data.dataset import OVERDENSITY, SPECTRA, Header
 from kszhpc.data.tables import read_bin_spectra

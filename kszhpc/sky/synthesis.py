@@ -11,7 +11,7 @@ from kszhpc.sky.patch import Array, Patch
 
 TAPS = 4  # with more, the rows that are read at once no longer fit the cache's associativity
 OVERSAMPLING = 2.0  # of the transformed rows; the error is then about 4e-4
-MAX_STRIDE = 16
+MAX_STRIDE = 8  # likewise
 
 
 @jax.tree_util.register_dataclass

@@ -3,15 +3,11 @@
 python tests/studies/calibration.py [CASE ...] [--seeds 3] [--pixels 256]
 """
 
-import argparse
-import tempfile
-from pathlib import Path
-
 import numpy as np
+from common import MASK, new_mock, parser_for, scratch_config
 
 import kszhpc
 
-MASK = ["simulate.holes=40", "simulate.edge=0.2", "simulate.noise_variation=3"]
 BOTH = {"velocity": ["model.posterior=velocity"], "joint": []}
 APODISED = {
     f"apodised {width}′": [
@@ -27,6 +23,10 @@ CASES = {
     "masked": (MASK, BOTH | APODISED),
     "cut": (["simulate.periodic=false"], BOTH | APODISED),
     "incomplete": (["simulate.completeness=0.3"], BOTH),
+    "gas": (
+        ["simulate.electron_correlation=0.7", "simulate.feedback_mpc=0.3"],
+        BOTH | {"correlated": ["model.posterior=correlated"]},
+    ),
     "photo-z": (
         ["survey.sigma_z=0.03"],
         BOTH | {"unmodelled": ["model.posterior=velocity", "survey.sigma_z=0"]},
@@ -34,15 +34,13 @@ CASES = {
 }
 
 
-def run_case(case, seeds, pixels, only, folder):
+def run_case(case, seeds, pixels, only, path):
     mock, analyses = CASES[case]
     analyses = {name: keys for name, keys in analyses.items() if not only or name in only}
-    path = folder / "config.toml"
-    path.write_text("[output]\noverwrite = true\n[data]\npath = 'mock.h5'\n")
     figures = {name: [] for name in analyses}
     for seed in range(seeds):
         keys = [*mock, f"simulate.seed={seed}", f"simulate.pixels={pixels}"]
-        kszhpc.make_dataset(kszhpc.load_config(path, keys), overwrite=True)
+        new_mock(path, keys)
         inside = None  # every analysis is scored on the first one's footprint
         for name, more in analyses.items():
             result = kszhpc.reconstruct(kszhpc.load_config(path, keys + more))
@@ -75,13 +73,11 @@ def measure(result, inside):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--seeds", type=int, default=3)
+    parser = parser_for(__doc__, CASES, seeds=3)
     parser.add_argument("--pixels", type=int, default=256)
     parser.add_argument("--only", nargs="*", help="run only these analyses")
     arguments = parser.parse_args()
     print("| mock | analysis | most steps | slope by third | squared error | QE's response |")
-    with tempfile.TemporaryDirectory() as scratch:
+    with scratch_config() as path:
         for case in arguments.cases:
-            run_case(case, arguments.seeds, arguments.pixels, arguments.only, Path(scratch))
+            run_case(case, arguments.seeds, arguments.pixels, arguments.only, path)

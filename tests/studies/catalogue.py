@@ -15,7 +15,7 @@ from astropy.table import Table
 BIN = """
 import sys, numpy as np
 from kszhpc.cluster.devices import peak_memory_gb
-from kszhpc.config.schema import Catalogue, Prepare
+from kszhpc.config.survey_files import Catalogue, Prepare
 from kszhpc.prepare.binning import Binner
 from kszhpc.prepare.masks import GalaxyMasks
 from kszhpc.prepare.target import Target, projection_for

@@ -3,17 +3,13 @@
 python tests/studies/errors.py [CASE ...] [--seeds 20] [--samples 8]
 """
 
-import argparse
-import tempfile
-from pathlib import Path
-
 import numpy as np
+from common import MASK, new_mock, parser_for, scratch_config
 
 import kszhpc
 from kszhpc.report.overview import scores_of
 
 GAUSSIAN, VELOCITY = "simulate.matter=gaussian", "model.posterior=velocity"
-MASK = ["simulate.holes=40", "simulate.edge=0.2", "simulate.noise_variation=3"]
 CASES = {
     "gaussian": [GAUSSIAN, VELOCITY],
     "masked": [GAUSSIAN, VELOCITY, *MASK],
@@ -39,9 +35,7 @@ def run_case(case, arguments, path):
             f"errors.seed={seed}",
             "errors.null_tests=2",
         ]
-        config = kszhpc.load_config(path, keys)
-        kszhpc.make_dataset(config, overwrite=True)
-        result = kszhpc.reconstruct(config)
+        result = kszhpc.reconstruct(new_mock(path, keys))
         sums.append(measure(result))
         nulls += result.record("summary")["excess_power_sigma"]["shifted"]
     actual, stated, excess, sigma = np.swapaxes(sums, 0, 1)
@@ -64,13 +58,10 @@ def run_case(case, arguments, path):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--seeds", type=int, default=20)
+    parser = parser_for(__doc__, CASES, seeds=20)
     parser.add_argument("--samples", type=int, default=8)
     parser.add_argument("--pixels", type=int, default=256)
-    with tempfile.TemporaryDirectory() as scratch:
-        config_path = Path(scratch, "config.toml")
-        config_path.write_text("[output]\noverwrite = true\n[data]\npath = 'mock.h5'\n")
-        for name in parser.parse_args().cases:
-            run_case(name, parser.parse_args(), config_path)
+    arguments = parser.parse_args()
+    with scratch_config() as path:
+        for case in arguments.cases:
+            run_case(case, arguments, path)

@@ -3,10 +3,8 @@
 python tests/studies/extensions.py
 """
 
-import tempfile
-from pathlib import Path
-
 import numpy as np
+from common import new_mock, scratch_config
 
 import kszhpc
 from kszhpc.report.overview import scores_of
@@ -19,15 +17,9 @@ CASES = {
 }
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch, "config.toml")
-        path.write_text(
-            "[data]\npath = 'mock.h5'\n[output]\noverwrite = true\n[simulate]\npixels = 512\n"
-        )
+    with scratch_config("[simulate]\npixels = 512\n") as path:
         for name, keys in CASES.items():
-            config = kszhpc.load_config(path, ["model.posterior=velocity", *keys])
-            kszhpc.make_dataset(config, overwrite=True)
-            result = kszhpc.reconstruct(config)
+            result = kszhpc.reconstruct(new_mock(path, ["model.posterior=velocity", *keys]))
             scores, test = scores_of(result), result.group("cleaning")
             bins, high = np.arange(len(result["z"])), test["ell"] > 3000
             correlation = scores.correlation("map", bins)

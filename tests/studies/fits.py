@@ -3,11 +3,8 @@
 python tests/studies/fits.py [CASE ...] [--seeds 40]
 """
 
-import argparse
-import tempfile
-from pathlib import Path
-
 import numpy as np
+from common import parser_for, scratch_config
 
 import kszhpc
 from kszhpc.cluster.world import World
@@ -15,10 +12,6 @@ from kszhpc.run.forecast import forecast
 
 TRUTH = {"velocity_bias": 0.6, "galaxy_bias": 1.2, "f_nl": 50.0, "feedback_scale": 0.8}
 CONFIG = """
-[data]
-path = "mock.h5"
-[output]
-overwrite = true
 [survey]
 bins = 8
 z_min = 1.0
@@ -76,14 +69,10 @@ def run_case(case, seeds, path):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--seeds", type=int, default=40)
-    arguments = parser.parse_args()
+    arguments = parser_for(__doc__, CASES, seeds=40).parse_args()
     print(
         "| case | parameter | mean pull | width | scatter | forecast | MC / σ | solves | settled |"
     )
-    with tempfile.TemporaryDirectory() as scratch:
-        Path(scratch, "config.toml").write_text(CONFIG)
-        for name in arguments.cases:
-            run_case(name, arguments.seeds, Path(scratch, "config.toml"))
+    with scratch_config(CONFIG) as path:
+        for case in arguments.cases:
+            run_case(case, arguments.seeds, path)
