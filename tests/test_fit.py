@@ -17,7 +17,7 @@ import kszhpc
 from kszhpc.cli import fit, report
 from kszhpc.config.schema import Cosmology
 from kszhpc.inference.marginal import Scorer
-from kszhpc.run import fitting
+from kszhpc.run import search
 from kszhpc.theory import boltzmann, large_scale
 from kszhpc.theory.galaxies import gas_profile
 
@@ -107,15 +107,13 @@ def test_estimates_and_errors_match_the_dense_marginal_likelihood(tiny, monkeypa
         "survey.bins=4",
         *keys,
     )
-    anchors, original = [], fitting.anchored
-    monkeypatch.setattr(fitting, "anchored", lambda *a: anchors.append(original(*a)) or anchors[-1])
+    anchors, original = [], search.anchored
+    monkeypatch.setattr(search, "anchored", lambda *a: anchors.append(original(*a)) or anchors[-1])
     found = fitted(
         tiny,
         *keys,
         f"fit.parameters={names}",
         "fit.noise_level=false",
-        "fit.probes=12",
-        "fit.max_steps=12",
     )
 
     problem, dataset = build(tiny, *keys, "model.posterior=velocity")

@@ -56,7 +56,7 @@ def test_the_reproduction_runs_and_resumes(tmp_path, capsys):
     assert "--s4-table" in call(reproduce.main, capsys, *sizes, status=2)
     (tmp_path / "s4.txt").write_text("2 3e-6\n7000 3e-6\n")
     parts = (f"--s4-table={tmp_path / 's4.txt'}", "--parts", "table", "halos")
-    assert "run 8 of 8" in call(reproduce.main, capsys, *sizes, *parts)
+    assert "run 9 of 9" in call(reproduce.main, capsys, *sizes, *parts)
     again = call(reproduce.main, capsys, *sizes, *parts, "hessian")
     assert "run 8 of" not in again and "| HD, 10×LSST, ukSZ | 2.9, 2.0, 1.4 |" in again
     assert (tmp_path / "hessian.png").exists() and not list(tmp_path.rglob("mock.h5"))

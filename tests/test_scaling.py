@@ -1,9 +1,11 @@
 import csv
 import math
+import re
 
 import pytest
-from support import call, launcher, run
+from support import ROOT, call, launcher, run, sets
 
+from kszhpc.cli import benchmark
 from kszhpc.cli.scaling import main
 from kszhpc.run.cost_model import CostModel, Network, measured_series
 from kszhpc.run.scaling import Point, sweep
@@ -100,3 +102,20 @@ def test_batch_scripts_are_written_for_each_point(tiny, capsys):
         and "survey.bins=20" in script
     )
     assert "no finished points" in call(main, capsys, "collect", folder, status=2)
+
+
+def test_the_benchmark_reports_fft_units_and_the_baseline(tiny, capsys):
+    """Its arithmetic and its tidiness, not the speed."""
+    keys = sets("simulate.pixels=48", "survey.bins=5", "survey.z_max=0.7", "solver.max_steps=12")
+    options = ["--ranks=1", "--repeats=1", "--posteriors=velocity", "--scratch", tiny.parent, *keys]
+    assert "square mock" in call(benchmark.main, capsys, tiny, status=2)
+    text = call(
+        benchmark.main, capsys, tiny, "--baseline", ROOT / "configs/paper-recipe.toml", *options
+    )
+    unit, wall, ffts = map(
+        float, re.search(r"FFT: (\S+) ms.*?process (\S+) s = (\S+)", text, re.S).groups()
+    )
+    assert ffts == pytest.approx(1e3 * wall / 5 / unit, rel=0.1)
+    ours, theirs = map(float, re.findall(r"squared error (\d+)", text))
+    assert ours < theirs and "at no more noise" in text
+    assert [path.name for path in tiny.parent.iterdir()] == ["config.toml"]

@@ -41,16 +41,19 @@ def _noisier(
     )
 
 
-def _bilinear(first: Array, matrices: Array, second: Array) -> float:
-    """Σ over modes of firstᵀ M second, for vectors of shape (rings, fields, width)."""
-    return float(np.sum(first * (matrices @ second)))
+def _bilinear(first: Array, matrices: list[Array], second: Array) -> Array:
+    """Σ over modes of firstᵀ M second for each M, with vectors of shape (rings, fields, width)."""
+    return np.array([np.sum(first * (matrix @ second)) for matrix in matrices])
 
 
 class Scorer:
-    """Keeps each solve's last solution to start the next from."""
+    """Solve 0 is the data's and the others are the probes'.
 
-    def __init__(self, problem: Problem, probes: int, seed: int) -> None:
-        self.problem, self.probes, self.seed = problem, probes, seed
+    The first `recurring` probes and the data start each solve from their last solution.
+    """
+
+    def __init__(self, problem: Problem, recurring: int, seed: int) -> None:
+        self.problem, self.recurring, self.seed = problem, recurring, seed
         self._last: dict[int, Tree] = {}
 
     def _refiltered(self, transfer: Array) -> jax.Array:
@@ -70,11 +73,9 @@ class Scorer:
         """Also returns C⁻¹ L for each ring, which turns the MAP into the force on it."""
         problem, fields = self.problem, 2 if model.setting.joint else 1
         rows = range(fields * problem.bins.start, fields * problem.bins.stop)
-        whitening = Whitening.build(model.covariance, model.response, rows)
-        to_force = []
-        for covariance, response in zip(model.covariance, model.response, strict=True):
-            root, inverse = ring_factors(covariance, response)
-            to_force.append(np.linalg.solve(root.T, inverse.T))
+        factors = list(map(ring_factors, model.covariance, model.response))
+        whitening = Whitening.from_factors(factors, rows)
+        to_force = [np.linalg.solve(root.T, inverse.T) for root, inverse in factors]
         likelihood, data = _noisier(*observation, model.noise)
         posterior = Posterior(
             synthesis=problem.geometry.synthesis,
@@ -104,73 +105,69 @@ class Scorer:
         pull = {"velocity": world.device_sum(posterior.whitening.pull_back(*forces))}
         return pull if gaps is None else pull | {"gaps": -misfit.gap_gradient}, velocity
 
+    def _signs(self, number: int, fields: int) -> Array:
+        used = self.problem.geometry.modes.used
+        random = np.random.default_rng([STREAM, self.seed, number])
+        return np.asarray(
+            random.choice([-1.0, 1.0], (len(used), fields, used.shape[1])) * used[:, None]
+        )
+
+    def _shape_terms(
+        self, posterior: Posterior, shapes: list[jax.Array | None], left: jax.Array, velocity: Array
+    ) -> Array:
+        """What each change in the templates' shape adds, given the filtered residual `left`."""
+        sums = [
+            0.0
+            if s is None
+            else np.sum(np.asarray(correlate(posterior.synthesis, s, left), float) * velocity)
+            for s in shapes
+        ]
+        return 2 * self.problem.world.sum(np.array(sums))
+
     def score(
-        self, model: Average, observation: tuple[Likelihood, Observation]
+        self, model: Average, observation: tuple[Likelihood, Observation], numbers: range
     ) -> dict[str, Array]:
-        """With each probe's value of the trace, the data's force, and the steps that all took."""
+        """`terms` has a row for each solve, and the score is the data's less the probes' mean.
+
+        With the data comes their `force`.
+        """
         world, setting, used = self.problem.world, model.setting, self.problem.geometry.modes.used
         posterior, to_force = self._posterior(model, observation)
+        changes = [change for change, _ in model.derivatives]
         shapes = [
             shape if shape is None else self._refiltered(model.physics.profile * shape)
             for _, shape in model.derivatives
         ]
-        root, counts = np.linalg.cholesky(model.total), used.sum(1)
-        known = [
-            counts @ np.einsum("rab,rab->r", model.weight, change)
-            for change, _ in model.derivatives
-        ]
-        rows, steps = [], 0
-        for number in range(self.probes + 1):
+        root = np.linalg.cholesky(model.total)
+        known = np.array([used.sum(1) @ np.einsum("rab,rab->r", model.weight, c) for c in changes])
+        found, rows, steps = {}, [], 0
+        for number in numbers:
             if number:
-                signs = np.random.default_rng([STREAM, self.seed, number]).choice(
-                    [-1.0, 1.0], (*root.shape[:2], used.shape[1])
-                )
-                signs *= used[:, None]
-                other = np.linalg.solve(root.swapaxes(1, 2), signs)  # Σ⁻¹ × the probe, on average
+                signs = self._signs(number, root.shape[1])
                 pull, truth = self._probe_pull(posterior, model, root @ signs)
             else:
                 pull, truth = posterior.at_zero()[1], np.zeros(1, np.float32)
             position, taken = solve_across(
                 world, posterior, pull, start=self._last.get(number), residual=RESIDUAL
             )
-            self._last[number], steps = position, steps + taken
-            force = to_force @ np.asarray(position["velocity"]).reshape(-1, *used.shape).swapaxes(
-                0, 1
-            )
-            if not number:
-                other = data_force = force
-            row = np.array([_bilinear(force, change, other) for change, _ in model.derivatives])
+            steps += taken
+            if number <= self.recurring:
+                self._last[number] = position
+            u = np.asarray(position["velocity"]).reshape(-1, *used.shape)
+            force = to_force @ u.swapaxes(0, 1)
             if number:
-                average = np.array(
-                    [_bilinear(other, change, other) for change, _ in model.derivatives]
-                )
-                row += setting.sky_fraction * (known - average)
+                other = np.linalg.solve(root.swapaxes(1, 2), signs)  # Σ⁻¹ × the probe, on average
+                share = setting.sky_fraction
+                row = _bilinear(force - share * other, changes, other) + share * known
+            else:
+                other = found["force"] = force
+                row = _bilinear(force, changes, force)
             if any(shape is not None for shape in shapes):
-                ksz = world.device_sum(
-                    superpose(
-                        posterior.synthesis,
-                        posterior.templates,
-                        posterior.velocity(position) - truth,
-                    )
-                )
-                left = posterior.likelihood.misfit(
-                    None if number else posterior.data, ksz, position.get("gaps")
-                ).pull
+                error = posterior.velocity(position) - truth
+                ksz = world.device_sum(superpose(posterior.synthesis, posterior.templates, error))
+                data = None if number else posterior.data
+                left = posterior.likelihood.misfit(data, ksz, position.get("gaps")).pull
                 velocity = self._own(model.covariance @ other, setting.rows)
-                sums = [
-                    0.0
-                    if s is None
-                    else np.sum(
-                        np.asarray(correlate(posterior.synthesis, s, left), float) * velocity
-                    )
-                    for s in shapes
-                ]
-                row += 2 * world.sum(np.array(sums))
+                row += self._shape_terms(posterior, shapes, left, velocity)
             rows.append(row / 2)
-        traces = np.array(rows[1:])
-        return {
-            "score": rows[0] - traces.mean(0),
-            "traces": traces,
-            "force": data_force,
-            "steps": np.array(steps),
-        }
+        return found | {"terms": np.array(rows), "steps": np.array(steps)}

@@ -43,12 +43,17 @@ class Whitening:
     @classmethod
     def build(cls, covariances: Iterable[Array], response: Array, bins: range) -> "Whitening":
         """From C_v and R in each ring."""
-        factor, precision = np.empty((2, len(response), len(bins), response.shape[1]), np.float32)
-        for ring, matrices in enumerate(zip(covariances, response, strict=True)):
-            root, inverse = ring_factors(*matrices)
-            factor[ring] = root[bins] @ inverse.T
-            precision[ring] = inverse[bins] @ inverse.T
-        return cls(jax.device_put(factor), jax.device_put(precision), bins)
+        return cls.from_factors(map(ring_factors, covariances, response), bins)
+
+    @classmethod
+    def from_factors(cls, factors: Iterable[tuple[Array, Array]], bins: range) -> "Whitening":
+        """From each ring's `ring_factors`."""
+        rows = [
+            (np.float32(root[bins] @ inverse.T), np.float32(inverse[bins] @ inverse.T))
+            for root, inverse in factors
+        ]
+        factor, precision = (jax.device_put(np.array(part)) for part in zip(*rows, strict=True))
+        return cls(factor, precision, bins)
 
     @jax.jit
     def velocity(self, u: jax.Array) -> jax.Array:

@@ -41,7 +41,8 @@ SECTIONS: tuple[tuple[str, str, Callable[[Result], Figure | None]], ...] = (
     ),
     (
         "Spectra against theory",
-        "The MAP's power is the signal less the error, and the QE's is the signal plus the noise.",
+        "The MAP's power is the signal less the error, and the QE's is the signal plus the noise. "
+        "A mask or an edge leaks the large scales into high l, and lifts the points there.",
         figures.spectra_against_theory,
     ),
     ("Error bars", "From simulated residuals.", figures.error_bars),

@@ -34,6 +34,9 @@ def quicklook(look: Look) -> Figure:
     plot_power(axes[1, 1], look.galaxy_power, "galaxy power", "shot noise")
     for name, power in (("CMB", look.cmb_power), ("galaxies", look.galaxy_power)):
         axes[0, 2].plot(power["ell"], power["measured_cl"] / power["model_cl"], "o-", label=name)
+    ell, scatter = look.cmb_power["ell"], look.cmb_power["scatter"]
+    label = "the CMB map's scatter, 1 σ"
+    axes[0, 2].fill_between(ell, 1 - scatter, 1 + scatter, color="0.88", label=label, zorder=0)
     axes[0, 2].axhline(1, color="black", linewidth=0.8)
     axes[0, 2].set(title="measured / expected", xlabel="multipole l", ylim=(0, None))
     axes[0, 2].legend(frameon=False)

@@ -33,7 +33,7 @@ PAPER = dict(
         strict=True,
     )
 )
-PAPER_HALOS = {"1,1": "about 2", "CMB-S4": "about 1"}
+PAPER_HALOS = {"1,1": "about 2", "CMB-S4": "about 1", "CMB-S4, Gaussian fields": ""}
 
 Runs = dict[str, list[Result]]
 

@@ -129,7 +129,7 @@ class Bench:
 def describe(posteriors: dict[str, Row], versus: dict[str, Row]) -> str:
     lines = [
         f"{name}: {row['steps']:.0f} steps of {row['step']:.3f} s = {row['step_ffts']:.2f} FFTs a bin "
-        f"(one FFT: {1e3 * row['fft_seconds']:.2f} ms); {row['memory_gb']:.2f} GB\n"
+        f"(one FFT: {1e3 * row['fft_seconds']:.3g} ms); {row['memory_gb']:.2f} GB\n"
         f"  whole process {row['wall']:.1f} s = {row['wall_ffts']:.0f} FFTs a bin, of which solving "
         f"{row['solve']:.1f} s and compiling {row['compiling']:.1f} s\n"
         f"  with no compilation cache {row['cold_wall']:.1f} s = {row['cold_wall_ffts']:.0f} FFTs, "

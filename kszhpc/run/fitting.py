@@ -3,8 +3,6 @@
 import json
 import logging
 import time
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,31 +11,22 @@ from kszhpc.cluster import devices
 from kszhpc.config.schema import Config
 from kszhpc.data.result import FIT, read_fit
 from kszhpc.data.stored import stamp
-from kszhpc.errors import InputError, KszError
+from kszhpc.errors import InputError
 from kszhpc.inference import estimation
-from kszhpc.inference.estimation import Priors
-from kszhpc.inference.fisher import NOISE, Average, Setting, noise_budget
-from kszhpc.inference.galaxy_prior import JointRings
-from kszhpc.inference.marginal import Scorer
+from kszhpc.inference.fisher import NOISE
 from kszhpc.inference.nulls import null_tests
-from kszhpc.inference.parameters import Physics
 from kszhpc.inference.problem import Problem
 from kszhpc.inference.quadratic import quadratic_estimate
-from kszhpc.inference.spectra import Budget
 from kszhpc.run import constraints, directory, model, products, sanity
 from kszhpc.run.datasets import open_dataset
 from kszhpc.run.identity import differences, inspect
 from kszhpc.run.job import Job
 from kszhpc.run.journal import Journal
-from kszhpc.sky.patch import Array
-from kszhpc.theory.galaxies import gas_profile
+from kszhpc.run.search import Search, base_setting
 
 log = logging.getLogger(__name__)
 
 JOURNAL = "fit-journal"
-SOLVES = (50, 300)  # for one parameter and for more, at the default number of probes
-PROBES = (4, 11)
-ANCHORINGS, FAR = 2, 5.0  # the noise follows θ for two steps, and after any longer than 5 σ
 
 
 def fit_config(config: Config) -> Config:
@@ -64,117 +53,6 @@ def fit_config(config: Config) -> Config:
             "simulate": mock,
         }
     )
-
-
-def base_setting(
-    config: Config, budget: Budget, chi_mpc: Array, density: Array, sky_fraction: float
-) -> Setting:
-    """Its CMB noise and reference bias are placeholders until it is `anchored`."""
-    geometry, linear, bins = budget.geometry, budget.spectra.linear, len(chi_mpc)
-    base = Physics(
-        chi_mpc=chi_mpc,
-        model_profile=gas_profile(geometry.length, chi_mpc, config.model.feedback_mpc),
-        amplitude=np.ones(bins),
-        profile=np.ones((bins, geometry.length)),
-        bias=linear.bias if linear else np.ones(bins),
-        f_nl=0.0,
-    )
-    joint = JointRings(geometry, linear) if linear else None
-    names = constraints.parameter_names(config)
-    return Setting(names, base, budget, np.zeros(0), joint, density, base.bias, sky_fraction)
-
-
-def anchored(
-    setting: Setting, theta: Array, inverse: Callable[[Array], Array]
-) -> tuple[Setting, Array]:
-    """With the CMB map's covariance, also returned, taken from θ and then held fixed.
-
-    The map's total power thus says nothing about the parameters; foregrounds would spoil it.
-    """
-    physics = setting.physics(theta)
-    map_cl = noise_budget(setting.budget, physics).given_templates()
-    return replace(setting, inverse_cl=inverse(map_cl), reference_bias=physics.bias), map_cl
-
-
-class Search:
-    """The search for the score's zero, with each evaluation kept in a journal."""
-
-    def __init__(
-        self, config: Config, problem: Problem, setting: Setting, journal: Journal
-    ) -> None:
-        several = len(config.fit.parameters) > 1
-        self.problem, self.setting, self._journal = problem, setting, journal
-        self.scorer = Scorer(problem, config.fit.probes or PROBES[several], config.fit.seed)
-        affordable = SOLVES[several] // (PROBES[several] + 1) - 2 * len(setting.names)
-        self.max_steps = config.fit.max_steps or affordable
-        self.evaluations, self.iterations = 0, 0
-
-    def _anchor(self, theta: Array) -> None:
-        self.setting, self.map_cl = anchored(self.setting, theta, self.problem.inverse)
-        self._observation = self.problem.likelihood(self.map_cl, self.problem.excess)
-
-    def _evaluate(self, theta: Array, priors: Priors | None = None) -> dict[str, Array]:
-        """With `priors`, also the point to try next."""
-        world = self.problem.world
-
-        def compute() -> dict[str, Array]:
-            average = Average(self.setting, theta)
-            found = world.broadcast(self.scorer.score(average, self._observation))
-            if not np.isfinite(found["score"]).all():
-                raise KszError(
-                    "the fit gave NaN. Check the units of the maps, and narrow fit.priors."
-                )
-            force = found.pop("force")
-
-            def step(priors: Priors) -> dict[str, Array]:
-                fisher = average.fisher()
-                point, length = estimation.next_point(
-                    theta, found["score"], average.stand_in(force), fisher, priors
-                )
-                return {"fisher": fisher, "next": point, "length": np.array(length)}
-
-            return found | (world.once(lambda: step(priors)) if priors else {})
-
-        name = (
-            f"evaluation-{self.evaluations}"
-            if priors
-            else f"curvature-{self.evaluations}-of-{self.max_steps}"
-        )
-        found = self._journal.piece(name, compute)
-        self.evaluations, self.iterations = (
-            self.evaluations + 1,
-            self.iterations + int(found["steps"]),
-        )
-        return found
-
-    def run(self, theta: Array, priors: Priors) -> dict[str, Any]:
-        names, length = self.setting.names, np.inf
-        for number in range(self.max_steps):
-            if number < ANCHORINGS or length > FAR:
-                theta = np.where(np.array(names) == NOISE, 0.0, theta)
-                self._anchor(theta)
-            found = self._evaluate(theta, priors)
-            theta, length = found["next"], float(found["length"])
-            values = "  ".join(
-                f"{name} {value:.4g}" for name, value in zip(names, theta, strict=True)
-            )
-            log.info("step %d  %s  (moved %.2g σ)", number + 1, values, length)
-            if length < estimation.SETTLED:
-                break
-        log.info("measuring the curvature")
-        observed = estimation.observed_information(
-            lambda at: self._evaluate(at)["score"], theta, found["fisher"], priors
-        )
-        noise = np.atleast_2d(np.cov(found["traces"].T)) / self.scorer.probes
-        record = constraints.constraints(
-            names, theta, found["fisher"] if observed is None else observed, priors, noise
-        )
-        return record | {
-            "converged": bool(length < 3 * estimation.SETTLED),
-            "errors_from": "expected information" if observed is None else "observed information",
-            "solves": self.evaluations * (self.scorer.probes + 1),
-            "iterations": self.iterations,
-        }
 
 
 def _detection(problem: Problem, record: dict[str, Any]) -> dict[str, Any]:
@@ -234,7 +112,7 @@ def fit(job: Job) -> dict[str, Any]:
         setting = base_setting(
             config, problem.budget, shells.chi_mpc, density, _sky_fraction(problem)
         )
-        record = Search(config, problem, setting, journal).run(start, priors)
+        record = Search(config, problem, setting, journal, priors).run(start)
         record["detection"] = _detection(problem, record)
         record |= {
             "large_scale_galaxies": bool(spectra.linear),

@@ -14,7 +14,8 @@ from kszhpc.inference.mixed_templates import MixedFilter
 from kszhpc.inference.spectra import Budget, Spectra, TemplatePower
 from kszhpc.run import constraints, inputs, model
 from kszhpc.run.directory import write_json
-from kszhpc.run.fitting import anchored, base_setting, fit_config
+from kszhpc.run.fitting import fit_config
+from kszhpc.run.search import anchored, base_setting
 from kszhpc.run.simulation import plan_mock
 
 

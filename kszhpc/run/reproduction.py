@@ -76,7 +76,10 @@ class Plan:
             }
             yield "table", label, large | keys
         yield "halos", "1,1", large | HALOS
-        yield "halos", "CMB-S4", large | HALOS | {"experiment.noise_table": self.s4_table}
+        s4 = large | HALOS | {"experiment.noise_table": self.s4_table}
+        yield "halos", "CMB-S4", s4
+        gaussian = {"simulate.matter": "gaussian", "simulate.galaxies": "gaussian"}
+        yield "halos", "CMB-S4, Gaussian fields", s4 | gaussian
         for label, keys in CORRECTIONS.items():
             yield "corrections", label, small | keys
         for matter in ("lognormal", "gaussian"):

@@ -1,6 +1,7 @@
 """Convolutions of isotropic spectra."""
 
 import numpy as np
+import scipy.fft
 
 from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Array, Band, Patch, multiplicity
@@ -18,20 +19,20 @@ class Convolution:
 
     def __init__(self, grid: Patch, band: Band, modes: Modes) -> None:
         box = Patch(min(grid.ny, EXACT_PIXELS), min(grid.nx, EXACT_PIXELS), grid.pixel_arcmin)
-        self._modes = modes
+        self._modes, self._shape = modes, box.shape
         self._index = band.index(box.ell()[: box.ny // 2 + 1])
-        self._to_lags, self._to_modes = [], []
-        for n, ell in ((box.ny, modes.ly), (box.nx, modes.lx)):
-            k = np.arange(n // 2 + 1)
-            weight = multiplicity(n)
-            self._to_lags.append(
-                np.cos(np.outer(k, k) * 2 * np.pi / n) * weight / n / box.pixel_rad
-            )
-            self._to_modes.append(np.cos(np.outer(ell, k * box.pixel_rad)) * weight * box.pixel_rad)
+        self._to_modes = [
+            np.cos(np.outer(ell, np.arange(n // 2 + 1) * box.pixel_rad))
+            * multiplicity(n)
+            / box.pixel_rad
+            for n, ell in ((box.ny, modes.ly), (box.nx, modes.lx))
+        ]
 
     def _correlation(self, cl: Array) -> Array:
-        along_y, along_x = self._to_lags
-        return np.asarray(along_y @ cl[self._index] @ along_x.T)
+        """Times the pixel's area."""
+        return _even_transform(
+            _even_transform(cl[self._index], self._shape[1], 1), self._shape[0], 0
+        )
 
     def __call__(self, spectra: Array, other: Array) -> Array:
         """Each of `spectra` convolved with `other`: (spectra, rings, width)."""
@@ -39,6 +40,13 @@ class Convolution:
         along_y, along_x = self._to_modes
         planes = (along_y @ (self._correlation(cl) * kernel) @ along_x.T for cl in spectra)
         return np.stack([self._modes.from_half_plane(plane) for plane in planes])
+
+
+def _even_transform(half: Array, n: int, axis: int) -> Array:
+    """The inverse Fourier transform of an even sequence of length n, on its first half."""
+    if n % 2:
+        return np.take(scipy.fft.irfft(half, n, axis), np.arange(n // 2 + 1), axis)
+    return np.asarray(scipy.fft.idct(half, 1, axis=axis))
 
 
 def smear(cl: Array, modes: Modes, ring_power: Array) -> Array:
