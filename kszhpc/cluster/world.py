@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from kszhpc.cluster import launcher
@@ -97,17 +98,20 @@ class World:
         return total
 
     def device_sum(self, local: jax.Array) -> jax.Array:
-        """The sum over ranks inside a jitted function.
+        """The sum over ranks on the devices, inside a jitted function or not.
 
         Its transpose is the identity, which is right only while every rank holds the same
         cotangent. Differentiate through it only into terms that all ranks compute alike.
         """
-        if not self.comm:
-            return local
+        return self._allreduce(local) if self.comm else local
+
+    @cached_property
+    def _allreduce(self) -> Callable[[jax.Array], jax.Array]:
+        """Outside `jit`, mpi4jax would compile its allreduce again at every call."""
+        import jax
         from mpi4py import MPI
 
-        total: jax.Array = load_mpi4jax().allreduce(local, MPI.SUM, comm=self._device_comm)
-        return total
+        return jax.jit(partial(load_mpi4jax().allreduce, op=MPI.SUM, comm=self._device_comm))
 
     @contextmanager
     def together(self) -> Iterator[None]:

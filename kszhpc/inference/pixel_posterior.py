@@ -9,6 +9,7 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.inference.likelihood import squared_norm, to_modes, to_pixels
 from kszhpc.inference.problem import Problem
+from kszhpc.inference.quadratic import quadratic_estimate
 from kszhpc.inference.solver import Stack, Start, Sweep, Tree, Visit, dot, keep_gradient
 from kszhpc.inference.templates import stack_bins
 from kszhpc.sky.patch import Array
@@ -41,8 +42,13 @@ class PixelPosterior:
     world: World = field(metadata={"static": True})
 
     @classmethod
-    def build(cls, problem: Problem, first_velocity: Array) -> "PixelPosterior":
-        """`first_velocity` holds the coefficients to start from."""
+    def build(cls, problem: Problem, first_velocity: Array | None = None) -> "PixelPosterior":
+        """It starts from those coefficients, or else from the filtered QE.
+
+        The raw QE is so far off at a dense cluster that Adam's second moments never recover.
+        """
+        if first_velocity is None:
+            first_velocity = quadratic_estimate(problem).filtered_coefficients
         geometry, spectra, bins = problem.geometry, problem.spectra, problem.bins
         grid, index, band = geometry.grid, geometry.ell_index, geometry.band
         tracers, synthesis = spectra.tracers, geometry.synthesis
@@ -65,7 +71,7 @@ class PixelPosterior:
             temperature=jnp.asarray(geometry.pad(problem.maps.temperature) * taper, jnp.float32),
             galaxies=to_modes(stack_bins(problem.galaxies(), shape)),
             first_velocity=stack_bins(
-                map(jax.jit(synthesis.to_map), first_velocity.astype(np.float32)), shape
+                map(synthesis.to_map, first_velocity.astype(np.float32)), shape
             ),
             noise_root=on_grid(root(noise_cl)),
             cmb_root=on_grid(root(spectra.sky_cl)),

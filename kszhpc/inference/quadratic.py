@@ -2,13 +2,11 @@
 
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from kszhpc.inference.posterior import correlate
 from kszhpc.inference.problem import Problem
 from kszhpc.sky.patch import Array
-from kszhpc.sky.synthesis import Synthesis
 
 LEAST_RESPONSE = 0.25  # below this share of the typical response, the raw estimate is left at 0
 
@@ -18,6 +16,7 @@ class QuadraticEstimate:
     """For this rank's bins. Maps are on the result's coarse grid."""
 
     coefficients: Array  # normalised as if the whole box were observed
+    filtered_coefficients: Array
     raw: Array
     filtered: Array
     noise: Array  # N_QE: (slab, rings)
@@ -46,14 +45,15 @@ def quadratic_estimate(problem: Problem) -> QuadraticEstimate:
     coefficients = np.asarray(pull) / norm
 
     whitening = problem.whiten(response.rings)
-    u = world.sum(np.array(whitening.pull_back(pull)))
+    wiener = np.asarray(whitening.velocity(world.sum(np.array(whitening.pull_back(pull)))))
     raw, local = geometry.coarse_maps(coefficients), _local_response(problem, total_cl)
     if local is not None:
         raw = np.where(local > LEAST_RESPONSE, raw / np.maximum(local, LEAST_RESPONSE), 0)
     return QuadraticEstimate(
         coefficients=coefficients,
+        filtered_coefficients=wiener,
         raw=raw,
-        filtered=geometry.coarse_maps(np.asarray(whitening.velocity(u))),
+        filtered=geometry.coarse_maps(wiener),
         noise=geometry.modes.ring_mean(1 / norm) / window,
         response=np.ones_like(raw) if local is None else local,
         pull=np.asarray(filtered),
@@ -67,13 +67,13 @@ def _local_response(problem: Problem, total_cl: Array) -> Array | None:
     weights = budget.mode_weights(problem.inverse(total_cl))
     signal = weights * (problem.spectra.ksz_amplitude**2 @ budget.template.resolved)
     cmb = problem.noise.relative_response(total_cl, signal, geometry.grid.pixel_sr)
-    analyse, coefficients = jax.jit(Synthesis.from_map), []
+    coefficients = []
     if cmb is None and not problem.maps.mask_per_bin and problem.maps.completeness(0) is None:
         return None
     cmb = np.ones(geometry.grid.shape, np.float32) if cmb is None else cmb.astype(np.float32)
     for share in problem.template_share(weights):
         local = cmb if share is None else cmb * share
-        coefficients.append(analyse(geometry.synthesis, local.reshape(geometry.synthesis.rows)))
+        coefficients.append(geometry.synthesis.from_map(local.reshape(geometry.synthesis.rows)))
     maps = geometry.coarse_maps(np.array(coefficients) * geometry.grid.pixel_sr)
     if geometry.periodic:  # whose modes leave out the mean
         means = [np.mean(cmb if s is None else cmb * s) for s in problem.template_share(weights)]

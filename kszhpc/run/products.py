@@ -17,7 +17,6 @@ from kszhpc.inference.solver import Tree
 from kszhpc.run import sanity
 from kszhpc.sky.patch import Array
 from kszhpc.sky.power import convolve
-from kszhpc.sky.synthesis import Synthesis
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +64,7 @@ def cmb_arrays(
     arrays, tested = {}, {}
     with world.together():
         if world.rank in (0, world.size - 1):  # which share the two tests
-            large = jax.jit(Synthesis.to_map)(geometry.synthesis, bulk.astype(np.float32))
+            large = geometry.synthesis.to_map(bulk.astype(np.float32))
             ksz = ksz.reshape(geometry.grid.shape) + np.reshape(large, geometry.grid.shape)
             beam = problem.spectra.beam.astype(np.float32)[geometry.ell_index]
             seen = convolve(ksz, beam)

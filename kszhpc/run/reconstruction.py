@@ -95,7 +95,7 @@ class _Reconstruction:
         power = sanity.check_all(problem, moments, str(dataset.path), config.data.check_power)
         posterior: Any
         if config.solver.coordinates == "pixel":
-            posterior = PixelPosterior.build(problem, quadratic_estimate(problem).coefficients)
+            posterior = PixelPosterior.build(problem)
         else:
             posterior = problem.posterior()
         solve.watch.check_signals()

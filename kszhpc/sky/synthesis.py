@@ -1,10 +1,12 @@
 """Large-scale modes to a full-size map and back, for a fraction of a 2-D FFT."""
 
 from dataclasses import dataclass, field
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Array, Patch
@@ -65,6 +67,7 @@ class Synthesis:
         read = np.arange(self.rows[0] + count - 1) - (count - 1) // 2
         return np.arange(-reach, reach + 1) % self.box[0], read % self.box[0]
 
+    @jax.jit
     def to_map(self, coefficients: jax.Array) -> jax.Array:
         """Σ c φ(x) at every pixel."""
         return self.interpolate(self.sparse_rows(coefficients))
@@ -86,6 +89,7 @@ class Synthesis:
         ]
         return jnp.asarray(sum(terms[1:], terms[0]))
 
+    @jax.jit
     def from_map(self, pixels: jax.Array) -> jax.Array:
         """Σ_x map(x) φ(x) for every mode: the transpose of `to_map`."""
         held, read = self._row_numbers()
@@ -93,12 +97,13 @@ class Synthesis:
         stride, rim = len(taps), taps.shape[1] - 1
 
         def decimate(block: jax.Array) -> jax.Array:
-            terms = [
-                taps[p, j] * block[rim - j : len(block) - j, p]
+            count, _, nx = block.shape
+            terms = [  # `lax` traces several times faster than indexing, which a small job feels
+                lax.mul(taps[p, j], lax.slice(block, (rim - j, p, 0), (count - j, p + 1, nx)))
                 for j in range(rim + 1)
                 for p in range(stride)
             ]
-            return jnp.fft.rfft(sum(terms[1:], terms[0]), self.box[1])[:, : self.slot.shape[2]]
+            return jnp.fft.rfft(reduce(lax.add, terms)[:, 0], self.box[1])[:, : self.slot.shape[2]]
 
         def padded(block: jax.Array, before: int, after: int) -> jax.Array:
             return jnp.pad(block, ((before, after), (0, 0), (0, 0)))

@@ -19,7 +19,6 @@ def trace(world, config):
     import numpy as np
 
     from kszhpc.inference.pixel_posterior import PixelPosterior
-    from kszhpc.inference.quadratic import quadratic_estimate
     from kszhpc.run import datasets, model
     from kszhpc.run.solving import solver_for
 
@@ -27,7 +26,7 @@ def trace(world, config):
     geometry = model.geometry_for(config, dataset)
     spectra, _ = model.build_spectra(world, config, dataset, geometry)
     problem = model.build_problem(world, config, dataset, geometry, spectra)
-    posterior = PixelPosterior.build(problem, quadratic_estimate(problem).coefficients)
+    posterior = PixelPosterior.build(problem)
     solver, truth = solver_for(config, masked=False), dataset.read("truth/velocity")
     state = solver.start(posterior)
     for step in range(1, config.solver.max_steps + 1):
