@@ -133,7 +133,7 @@ class Fit(Section):
     start: dict[str, float] = key({}, "first values, which are also a forecast's fiducial ones")
     noise_level: bool = key(True, "also fit a factor on the CMB map's covariance")
     probes: int | None = key(None, "of the trace; 22 for one parameter, else 48", ge=2, le=1000)
-    seed: int = key(0, "of those probes", ge=0)
+    seed: int = key(0, "of those probes, together with the CMB map's checksum", ge=0)
     max_steps: int | None = key(
         None, "of the search; else what 50 solves allow, or 300 for several", ge=1
     )

@@ -4,6 +4,7 @@ Each bin then has two unknown fields on l ≤ l_split, δg and v, with their joi
 The observed galaxies measure δg wherever their completeness w is not zero.
 """
 
+import zlib
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -23,7 +24,6 @@ from kszhpc.sky.power import gaussian_field
 from kszhpc.sky.synthesis import Synthesis
 from kszhpc.theory.large_scale import observables
 
-FLOOR_SEED = 230508903
 FREE_MEAN = 1e3  # a survey's mean density comes from the survey, so the mean of δg says nothing
 
 
@@ -141,6 +141,7 @@ def galaxy_term(
     A mask leaks the clustering above l_split into the large scales. It is coloured noise, which
     would take a full-size solve in every bin at every step. So Gaussian noise is added that tops
     it up to a white floor. The model is then exact, at the price of some information.
+    The map seeds that noise: one draw for all maps would shift a whole suite of mocks alike.
     """
     bins, rows, grid = world.slab(len(spectra.shot_noise)), geometry.synthesis.rows, geometry.grid
     shot, small = spectra.shot_noise[bins], spectra.tracers.gg[bins].copy()
@@ -163,7 +164,7 @@ def galaxy_term(
     for row, a in enumerate(bins):
         galaxies = geometry.pad(maps.galaxies(a))
         if floor[row]:
-            random = np.random.default_rng([FLOOR_SEED, a])
+            random = np.random.default_rng([zlib.crc32(np.ascontiguousarray(galaxies).data), a])
             galaxies = galaxies + gaussian_field(
                 grid, (floor[row] - small[row])[geometry.ell_index], random
             )

@@ -9,6 +9,7 @@ The same probes go through the `Average` model, whose trace is known, so only th
 between the two is left to chance.
 """
 
+import zlib
 from dataclasses import replace
 
 import jax
@@ -26,7 +27,6 @@ from kszhpc.inference.templates import filtered, stack_bins
 from kszhpc.inference.whitening import Whitening, ring_factors
 from kszhpc.sky.patch import Array
 
-STREAM = 0xF17  # so that a mock with the same seed shares no random numbers with the probes
 RESIDUAL = 0.03  # the most that a solve leaves, in units of the posterior's width
 
 
@@ -50,10 +50,12 @@ class Scorer:
     """Solve 0 is the data's and the others are the probes'.
 
     The first `recurring` probes and the data start each solve from their last solution.
+    The CMB map joins the probes' seed, so that their error averages out over a suite of mocks.
     """
 
     def __init__(self, problem: Problem, recurring: int, seed: int) -> None:
-        self.problem, self.recurring, self.seed = problem, recurring, seed
+        self.problem, self.recurring = problem, recurring
+        self._seeds = [zlib.crc32(np.ascontiguousarray(problem.maps.temperature).data), seed]
         self._last: dict[int, Tree] = {}
 
     def _refiltered(self, transfer: Array) -> jax.Array:
@@ -107,7 +109,7 @@ class Scorer:
 
     def _signs(self, number: int, fields: int) -> Array:
         used = self.problem.geometry.modes.used
-        random = np.random.default_rng([STREAM, self.seed, number])
+        random = np.random.default_rng([*self._seeds, number])
         return np.asarray(
             random.choice([-1.0, 1.0], (len(used), fields, used.shape[1])) * used[:, None]
         )

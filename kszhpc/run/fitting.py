@@ -101,10 +101,6 @@ def fit(job: Job) -> dict[str, Any]:
             if before["converged"] or not config.fit.max_steps:
                 log.info("%s already holds this fit; pass --overwrite to run it again", folder)
                 return before
-        if not dataset.header.periodic:
-            log.warning(
-                "fits on a patch that is not periodic are not calibrated; see docs/parameters.md"
-            )
         spectra, shells = model.build_spectra(world, config, dataset, geometry)
         problem = model.build_problem(world, config, dataset, geometry, spectra)
         sanity.check_all(problem, moments, str(dataset.path), config.data.check_power, fitting=True)

@@ -44,9 +44,7 @@ CASES = {
 def run_case(case, seeds, path):
     fits = []
     for seed in range(seeds):
-        config = kszhpc.load_config(
-            path, [*CASES[case], f"simulate.seed={seed}", f"fit.seed={seed}"]
-        )
+        config = kszhpc.load_config(path, [*CASES[case], f"simulate.seed={seed}"])
         path.with_name("mock.h5").unlink(missing_ok=True)
         fits.append(kszhpc.fit(config))
     names = fits[0]["parameters"]
