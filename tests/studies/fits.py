@@ -3,6 +3,8 @@
 python tests/studies/fits.py [CASE ...] [--seeds 40]
 """
 
+import sys
+
 import numpy as np
 from common import parser_for, scratch_config
 
@@ -47,6 +49,7 @@ def run_case(case, seeds, path):
         config = kszhpc.load_config(path, [*CASES[case], f"simulate.seed={seed}"])
         path.with_name("mock.h5").unlink(missing_ok=True)
         fits.append(kszhpc.fit(config))
+        print(case, seed, *(fits[-1][name] for name in config.fit.parameters), file=sys.stderr)
     names = fits[0]["parameters"]
     expected = forecast(
         World(),
