@@ -5,8 +5,6 @@ It takes the model's spectra from a problem, and shares none of its operators.
 
 import numpy as np
 
-from kszhpc.inference.likelihood import DISTRUST_ABOVE_BAND
-
 
 def multipoles(patch):
     ly, lx = (2 * np.pi * np.fft.fftfreq(n, patch.pixel_rad) for n in patch.shape)
@@ -84,7 +82,6 @@ class DenseModel:
             map_cl[ell] = max(map_cl[ell], map_cl[ell - 1])
         for ell in range(self.band.l_split, -1, -1):
             map_cl[ell] = max(map_cl[ell], map_cl[ell + 1])
-        map_cl[self.band.l_max + 1 :] *= DISTRUST_ABOVE_BAND
         seen = np.isfinite(excess.ravel())
         covariance = circulant(map_cl[self.index] / self.grid.pixel_sr)[seen][:, seen]
         inverse = np.zeros((len(seen), len(seen)))

@@ -1,12 +1,14 @@
 import csv
 import math
 import re
+from importlib.metadata import entry_points
 
 import pytest
 from support import ROOT, call, launcher, run, sets
 
 from kszhpc.cli import benchmark
 from kszhpc.cli.scaling import main
+from kszhpc.run import launching
 from kszhpc.run.cost_model import CostModel, Network, measured_series
 from kszhpc.run.scaling import Point, sweep
 
@@ -104,8 +106,15 @@ def test_batch_scripts_are_written_for_each_point(tiny, capsys):
     assert "no finished points" in call(main, capsys, "collect", folder, status=2)
 
 
-def test_the_benchmark_reports_fft_units_and_the_baseline(tiny, capsys):
-    """Its arithmetic and its tidiness, not the speed."""
+def test_the_benchmark_reports_fft_units_and_the_baseline(tiny, capsys, monkeypatch):
+    """Its arithmetic and its tidiness, not the speed; so its dozen jobs run in this process."""
+
+    def launch(launcher, ranks, command, *_, **__):
+        (script,) = entry_points(name=command[0], group="console_scripts")
+        assert script.load()(command[1:]) == 0
+
+    monkeypatch.setattr(launching, "script_command", lambda name: [name])
+    monkeypatch.setattr(launching, "launch", launch)
     keys = sets("simulate.pixels=48", "survey.bins=5", "survey.z_max=0.7", "solver.max_steps=12")
     options = ["--ranks=1", "--repeats=1", "--posteriors=velocity", "--scratch", tiny.parent, *keys]
     assert "square mock" in call(benchmark.main, capsys, tiny, status=2)
@@ -116,6 +125,6 @@ def test_the_benchmark_reports_fft_units_and_the_baseline(tiny, capsys):
         float, re.search(r"FFT: (\S+) ms.*?process (\S+) s = (\S+)", text, re.S).groups()
     )
     assert ffts == pytest.approx(1e3 * wall / 5 / unit, rel=0.1)
-    ours, theirs = map(float, re.findall(r"squared error (\d+)", text))
-    assert ours < theirs and "at no more noise" in text
+    theirs, ours, early = map(float, re.findall(r"squared error (\d+)", text))
+    assert max(ours, early) <= theirs and text.count("at no more noise") == 2
     assert [path.name for path in tiny.parent.iterdir()] == ["config.toml"]

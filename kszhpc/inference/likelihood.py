@@ -10,11 +10,6 @@ import numpy as np
 from kszhpc.inference.geometry import Geometry
 from kszhpc.sky.patch import Array, multiplicity
 
-# An edge mixes the electrons above l_max into the templates, and their kSZ into the band. At its
-# physical variance that kSZ raises the response, by 1.2% on a patch of 3.7°; at this many times
-# that, by 0.2%.
-DISTRUST_ABOVE_BAND = 20
-
 
 def to_modes(pixels: jax.Array) -> jax.Array:
     return jnp.fft.rfft2(pixels, norm="ortho")
@@ -87,7 +82,6 @@ class Likelihood:
             above = np.maximum.accumulate(map_cl[band.l_max :])
             below = np.maximum.accumulate(map_cl[band.l_split + 1 :: -1])[::-1]
             map_cl = np.concatenate([below[:-1], map_cl[band.l_split + 1 : band.l_max], above])
-            map_cl[band.l_max + 1 :] *= DISTRUST_ABOVE_BAND
         root[used] = np.sqrt(geometry.grid.pixel_sr / map_cl[used])
         gaps = None
         if excess is not None:

@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 Row = dict[str, Any]
 
+NO_CHECKPOINTS = ["checkpoint.every_steps=0", "checkpoint.every_minutes=0"]
+
 
 def fft_seconds(pixels: int) -> float:
     """The unit: a single-thread float32 real 2-D FFT of one map by ducc0."""
@@ -79,16 +81,17 @@ class Bench:
             "error": scores.squared_error("map", np.arange(summary["bins"])),
         }
 
+    def _medians(self, config: Path, keys: list[str]) -> Row:
+        runs = [self._job(config, keys) for _ in range(self.repeats)]
+        return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
+
     def _jobs(self, config: Path, keys: list[str]) -> Row:
         """Medians with the compilation cache filled, and one run without it."""
         cold = self._job(config, keys, cold=True)
-        self._job(
-            config,
-            [*keys, "solver.max_steps=1", "checkpoint.every_steps=0", "checkpoint.every_minutes=0"],
-        )
-        runs = [self._job(config, keys) for _ in range(self.repeats)]
-        medians = {name: statistics.median(run[name] for run in runs) for name in cold}
-        return medians | {f"cold_{name}": cold[name] for name in ("wall", "solve", "compiling")}
+        self._job(config, [*keys, "solver.max_steps=1", *NO_CHECKPOINTS])
+        return self._medians(config, keys) | {
+            f"cold_{name}": cold[name] for name in ("wall", "solve", "compiling")
+        }
 
     def posteriors(
         self, config: Path, keys: list[str], pixels: int, bins: int, names: list[str]
@@ -108,9 +111,10 @@ class Bench:
         return rows
 
     def against_baseline(self, recipe: Path, keys: list[str]) -> dict[str, Row]:
-        """`velocity` with default settings, on the recipe's own mock."""
+        """`velocity` on the recipe's mock: converged, and stopped once it has no more noise."""
         self._command("kszhpc-simulate", recipe, keys)
-        defaults = [
+        ours = [
+            *keys,
             "model.posterior=velocity",
             "model.prior=coupled",
             "solver.method=cg",
@@ -118,12 +122,20 @@ class Bench:
             "solver.tolerance=1e-3",
         ]
         log.info("timing the baseline")
-        return {
-            "velocity": self._jobs(recipe, keys + defaults),
-            "baseline": self._job(
-                recipe, [*keys, "checkpoint.every_steps=0", "checkpoint.every_minutes=0"]
-            ),
+        rows = {
+            "baseline": self._job(recipe, [*keys, *NO_CHECKPOINTS]),
+            "velocity": self._jobs(recipe, ours),
         }
+        for steps in range(1, int(rows["velocity"]["steps"])):
+            stopped = [*ours, f"solver.max_steps={steps}", *NO_CHECKPOINTS]
+            if _no_noisier(row := self._job(recipe, stopped), rows["baseline"]):
+                repeated = self._medians(recipe, stopped) if self.repeats > 1 else row
+                return rows | {"velocity, stopped early": repeated}
+        return rows
+
+
+def _no_noisier(ours: Row, theirs: Row) -> bool:
+    return bool(ours["error"] <= theirs["error"] and ours["gain"] >= theirs["gain"])
 
 
 def describe(posteriors: dict[str, Row], versus: dict[str, Row]) -> str:
@@ -136,20 +148,16 @@ def describe(posteriors: dict[str, Row], versus: dict[str, Row]) -> str:
         f"compiling {row['cold_compiling']:.1f} s"
         for name, row in posteriors.items()
     ]
-    if versus:
-        ours, theirs = versus["velocity"], versus["baseline"]
-        lines += [
+    for name, row in versus.items():
+        lines.append(
             f"{name}: {row['solve']:.2f} s to solve in {row['steps']:.0f} steps; {row['memory_gb']:.2f} GB; "
             f"squared error {row['error']:.0f} (km/s)², gain over the QE {row['gain']:.2f}"
-            for name, row in versus.items()
-        ]
-        noise = (
-            "no more"
-            if ours["error"] <= theirs["error"] and ours["gain"] >= theirs["gain"]
-            else "MORE"
         )
-        lines.append(
-            f"baseline / velocity: {theirs['solve'] / ours['solve']:.0f} times, at {noise} noise "
-            f"({theirs['solve'] / ours['cold_solve']:.0f} with no compilation cache)"
-        )
+        if row is not (theirs := versus["baseline"]):
+            noise = "no more" if _no_noisier(row, theirs) else "MORE"
+            lines.append(
+                f"  {theirs['solve'] / row['solve']:.0f} times as fast as the baseline, at {noise} noise"
+            )
+        if "cold_solve" in row:
+            lines[-1] += f" ({theirs['solve'] / row['cold_solve']:.0f} with no compilation cache)"
     return "\n".join(lines)

@@ -28,6 +28,10 @@ SOLVES = (50, 300)  # for one parameter and for more, at the default number of p
 PROBES = (22, 48)
 PROBES_BATCH = 5  # between two saves
 ANCHORINGS, FAR = 2, 5.0  # the noise follows θ for two steps, and after any longer than 5 σ
+# An edge mixes the electrons above l_max into the templates, and their kSZ into the band. At its
+# physical variance that kSZ raises the amplitude, by 1.2% on a patch of 3.7°; at this many times
+# that, by 0.2%. A map does without it, since it doubles the steps of a masked solve.
+DISTRUST_ABOVE_BAND = 20
 
 
 def recurring_probes(probes: int) -> int:
@@ -62,7 +66,9 @@ def anchored(
     """
     physics = setting.physics(theta)
     map_cl = noise_budget(setting.budget, physics).given_templates()
-    return replace(setting, inverse_cl=inverse(map_cl), reference_bias=physics.bias), map_cl
+    setting = replace(setting, inverse_cl=inverse(map_cl), reference_bias=physics.bias)
+    map_cl[setting.budget.geometry.band.l_max + 1 :] *= DISTRUST_ABOVE_BAND
+    return setting, map_cl
 
 
 class Search:
