@@ -1,0 +1,44 @@
+"""The coupled prior's share of one rank's `velocity` step, on random numbers of the right shapes.
+
+python tests/studies/prior_share.py [--bins 240] [--slab 30] [--pixels 2048]
+"""
+
+import argparse
+import timeit
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kszhpc.inference.geometry import Geometry
+from kszhpc.inference.posterior import correlate, superpose
+from kszhpc.inference.whitening import Whitening
+from kszhpc.sky.patch import Band, Patch
+
+
+def seconds(work):
+    return np.median(timeit.repeat(lambda: jax.block_until_ready(work()), number=1, repeat=7))
+
+
+def main(bins, slab, pixels):
+    geometry = Geometry.around(Patch(pixels, pixels, 1.72), Band(700, 6000), True, 0)
+    synthesis, (rings, width) = geometry.synthesis, geometry.modes.shape
+    random = np.random.default_rng(0)
+    factor, u, templates = (
+        jnp.asarray(random.standard_normal(shape, np.float32))
+        for shape in ((rings, slab, bins), (bins, rings, width), (slab, *synthesis.rows))
+    )
+    whitening = Whitening(factor, factor, range(slab))
+    velocity = whitening.velocity(u)
+    prior = seconds(lambda: (whitening.velocity(u), whitening.gradient(u, velocity, False)))
+    maps = seconds(
+        lambda: correlate(synthesis, templates, superpose(synthesis, templates, velocity))
+    )
+    print(f"prior {prior:.3f} s, maps {maps:.3f} s: a share of {prior / (prior + maps):.1%}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, default in (("bins", 240), ("slab", 30), ("pixels", 2048)):
+        parser.add_argument(f"--{name}", type=int, default=default)
+    main(**vars(parser.parse_args()))
