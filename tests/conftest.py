@@ -7,6 +7,8 @@ import hypothesis
 import pytest
 from support import tiny_config
 
+from kszhpc.cluster import devices
+
 hypothesis.settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None
 )
@@ -16,6 +18,8 @@ hypothesis.settings.load_profile("quick")
 for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[name] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"  # tiny jobs mostly compile
+devices.compile_quickly()
 for name in [name for name in os.environ if name.startswith("SLURM_")]:
     del os.environ[name]
 

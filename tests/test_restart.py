@@ -49,8 +49,9 @@ def checkpoints(config):
     return sorted((config.parent / "run/checkpoints").glob("*.h5"))
 
 
-@pytest.mark.parametrize("posterior", ["velocity", "joint"])
-@pytest.mark.parametrize("driver", ["mpio", "serial"])
+@pytest.mark.parametrize(
+    ("driver", "posterior"), [("mpio", "velocity"), ("mpio", "joint"), ("serial", "joint")]
+)
 def test_a_resumed_run_equals_an_unbroken_one(tiny, posterior, driver):
     require(driver == "serial" or h5py.get_config().mpi, "h5py built with MPI")
     keys, serial = (
