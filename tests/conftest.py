@@ -1,13 +1,12 @@
 import logging
 import os
 import signal
+from importlib.metadata import version
 from pathlib import Path
 
 import hypothesis
 import pytest
 from support import tiny_config
-
-from kszhpc.cluster import devices
 
 hypothesis.settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None
@@ -18,8 +17,13 @@ hypothesis.settings.load_profile("quick")
 for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[name] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"  # tiny jobs mostly compile
-devices.compile_quickly()
+# Tiny jobs mostly compile. These flags halve that, and slow a large job's steps by a tenth, so
+# only the tutorial's test goes without. XLA aborts at a flag that its version does not know.
+if version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] = (
+        "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false "
+        "--xla_cpu_parallel_codegen_split_count=1"
+    )
 for name in [name for name in os.environ if name.startswith("SLURM_")]:
     del os.environ[name]
 

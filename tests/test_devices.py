@@ -1,4 +1,3 @@
-import os
 import sys
 
 import pytest
@@ -56,24 +55,6 @@ def test_threads_follow_the_share_of_the_cores():
     assert devices.core_share(everything, [everything] * 4) == 2
     assert devices.core_share(low, [low, high, high]) == 4
     assert devices.core_share(high, [low, high, high]) == 2
-
-
-@pytest.mark.parametrize(
-    ("jaxlib", "given", "added"),
-    [
-        ("0.10.2", "", 2),
-        ("0.10.2", "--xla_cpu_use_fusion_emitters=true", 1),
-        ("0.10.2", "flags.txt", 0),
-        ("0.11.0", "", 0),
-    ],
-)
-def test_compiler_flags_yield_to_the_users_and_to_other_versions(monkeypatch, jaxlib, given, added):
-    monkeypatch.setattr(devices, "version", lambda _: jaxlib)
-    monkeypatch.setenv("XLA_FLAGS", given)
-    devices.compile_quickly()
-    devices.compile_quickly()
-    flags = os.environ["XLA_FLAGS"]
-    assert flags.startswith(given) and len(flags.removeprefix(given).split()) == added
 
 
 @pytest.mark.parametrize(

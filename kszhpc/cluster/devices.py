@@ -9,7 +9,6 @@ import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -20,10 +19,6 @@ from kszhpc.errors import InputError
 
 THREAD_VARIABLES = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # glibc's mallopt
-QUICK_COMPILING = {
-    "xla_cpu_use_fusion_emitters": "false",
-    "xla_cpu_parallel_codegen_split_count": "1",
-}
 
 
 @dataclass(frozen=True)
@@ -68,20 +63,6 @@ def installed_gpus() -> int:
     return len(glob.glob("/dev/nvidia[0-9]*"))
 
 
-def compile_quickly() -> None:
-    """XLA's older CPU code generator compiles in half the time, and its code is as fast here.
-
-    XLA aborts at a flag that it does not know, so only a jaxlib known to have these gets them.
-    """
-    if version("jaxlib").startswith("0.10."):
-        given = os.environ.get("XLA_FLAGS", "")
-        flags = (
-            f"--{name}={value}" for name, value in QUICK_COMPILING.items() if name not in given
-        )
-        if not given or given.lstrip().startswith("--"):  # or else it names a file
-            os.environ["XLA_FLAGS"] = " ".join([given, *flags]).strip()
-
-
 def place(world: World, settings: Cluster) -> Placement:
     """Set the environment that JAX, CAMB and BLAS read when they load."""
     host, cores = socket.gethostname(), own_cores()
@@ -98,7 +79,6 @@ def place(world: World, settings: Cluster) -> Placement:
     if gpu is None:
         os.environ["JAX_PLATFORMS"] = "cpu"
         os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")  # a rank has no idle core
-        compile_quickly()
     else:
         os.environ["CUDA_VISIBLE_DEVICES"] = gpu
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # ranks may share it
