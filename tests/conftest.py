@@ -17,8 +17,9 @@ hypothesis.settings.load_profile("quick")
 for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[name] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of the many jobs parses the package again
 # Tiny jobs mostly compile. These flags halve that, and slow a large job's steps by a tenth, so
-# only the tutorial's test goes without. XLA aborts at a flag that its version does not know.
+# only the test of srun goes without. XLA aborts at a flag that its version does not know.
 if version("jaxlib").startswith("0.10."):
     os.environ["XLA_FLAGS"] = (
         "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false "

@@ -18,7 +18,6 @@ def test_the_tutorial_runs_and_finds_the_velocities(tmp_path):
             status, output = run(
                 ["bash", "-ec", code] if language == "sh" else [sys.executable, "-c", code],
                 tmp_path,
-                XLA_FLAGS="",
             )
             assert status == 0 and "warning" not in output, output
     velocity, cmb = (

@@ -98,7 +98,7 @@ def slurm():
 
 
 def test_srun_runs_the_job(slurm, tiny):
-    done = slurm("srun", "-n", "2", "kszhpc-map", tiny, cwd=tiny.parent)
+    done = slurm("srun", "-n", "2", "env", "XLA_FLAGS=", "kszhpc-map", tiny, cwd=tiny.parent)
     assert done.returncode == 0, done.stderr
     summary = json.loads((tiny.parent / "run/summary.json").read_text())
     assert summary["ranks"] == 2 and summary["converged"]
