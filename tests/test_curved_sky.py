@@ -37,15 +37,15 @@ def sky(tmp_path_factory):
     shutil.rmtree(folder)
 
 
-@pytest.mark.parametrize("form", ["healpix", "car"])
+@pytest.mark.parametrize(("form", "posterior"), [("healpix", "joint"), ("car", "velocity")])
 def test_velocities_come_back_with_their_sign_orientation_and_amplitude(
-    sky, tmp_path, capsys, form
+    sky, tmp_path, capsys, form, posterior
 ):
     folder, velocities, experiment = sky
     config = tmp_path / "config.toml"
     config.write_text(curved_sky.CONFIG + curved_sky.sections(folder, form) + experiment)
     output = call(datasets.prepare_main, capsys, config)
-    output += call(map.main, capsys, config, "--set=model.posterior=velocity")
+    output += call(map.main, capsys, config, f"--set=model.posterior={posterior}")
     assert "warning" not in output and (tmp_path / "dataset.png").exists()
 
     found = enmap.read_map(str(tmp_path / "run/velocity.fits"))

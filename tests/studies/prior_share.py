@@ -1,4 +1,4 @@
-"""The coupled prior's share of one rank's `velocity` step, on random numbers of the right shapes.
+"""The coupled prior's share of one rank's `velocity` step, on the paper's patch of random numbers.
 
 python tests/studies/prior_share.py [--bins 240] [--slab 30] [--pixels 2048]
 """
@@ -17,11 +17,13 @@ from kszhpc.sky.patch import Band, Patch
 
 
 def seconds(work):
-    return np.median(timeit.repeat(lambda: jax.block_until_ready(work()), number=1, repeat=7))
+    return np.median(timeit.repeat(lambda: jax.block_until_ready(work()), number=1, repeat=3))
 
 
 def main(bins, slab, pixels):
-    geometry = Geometry.around(Patch(pixels, pixels, 1.72), Band(700, 6000), True, 0)
+    geometry = Geometry.around(
+        Patch(pixels, pixels, 1.72 * 2048 / pixels), Band(700, 6000), True, 0
+    )
     synthesis, (rings, width) = geometry.synthesis, geometry.modes.shape
     random = np.random.default_rng(0)
     factor, u, templates = (
