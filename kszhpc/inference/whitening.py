@@ -13,6 +13,29 @@ from kszhpc.sky.patch import Array
 from kszhpc.theory.velocity import cholesky
 
 HIGHEST = jax.lax.Precision.HIGHEST  # GPUs otherwise multiply with ten bits
+MANY_BINS = 100  # past this, a CPU spends longer transposing all rings at once than multiplying
+
+
+def _times(matrices: jax.Array, fields: jax.Array, transposed: bool = False) -> jax.Array:
+    """Each ring's matrix, or its transpose, times that ring of fields of shape (bins, rings, width)."""
+    indices, rows = ("ab,a...->b...", 2) if transposed else ("ab,b...->a...", 1)
+
+    def at_once() -> jax.Array:
+        batched = "rab,arw->brw" if transposed else "rab,brw->arw"
+        return jnp.einsum(batched, matrices, fields, precision=HIGHEST)
+
+    def one_ring(ring: jax.Array, product: jax.Array) -> jax.Array:
+        return product.at[:, ring].set(
+            jnp.einsum(indices, matrices[ring], fields[:, ring], precision=HIGHEST)
+        )
+
+    def by_ring() -> jax.Array:
+        empty = jnp.zeros((matrices.shape[rows], *fields.shape[1:]), fields.dtype)
+        return jnp.asarray(jax.lax.fori_loop(0, len(matrices), one_ring, empty))
+
+    if matrices.shape[2] <= MANY_BINS:
+        return at_once()
+    return jnp.asarray(jax.lax.platform_dependent(cpu=by_ring, default=at_once))
 
 
 def ring_factors(covariance: Array, response: Array) -> tuple[Array, Array]:
@@ -58,15 +81,15 @@ class Whitening:
     @jax.jit
     def velocity(self, u: jax.Array) -> jax.Array:
         """This rank's bins of v = L u."""
-        return jnp.einsum("rab,brw->arw", self.factor, u, precision=HIGHEST)
+        return _times(self.factor, u)
 
     @jax.jit
     def pull_back(self, slab: jax.Array) -> jax.Array:
         """This rank's share of Lᵀ g; the shares add up over ranks."""
-        return jnp.einsum("rab,arw->brw", self.factor, slab, precision=HIGHEST)
+        return _times(self.factor, slab, transposed=True)
 
     def _own_precision(self, u: jax.Array) -> jax.Array:
-        return jnp.einsum("rab,brw->arw", self.precision, u, precision=HIGHEST)
+        return _times(self.precision, u)
 
     def prior(self, u: jax.Array) -> jax.Array:
         """This rank's share of vᵀ C_v⁻¹ v."""

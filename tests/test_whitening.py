@@ -1,0 +1,19 @@
+import jax
+import numpy as np
+import pytest
+from support import relative
+
+from kszhpc.inference.whitening import MANY_BINS, Whitening
+
+
+@pytest.mark.parametrize("bins", [MANY_BINS, MANY_BINS + 1])
+def test_products_equal_numpys_and_transpose_by_autodiff(bins):
+    random = np.random.default_rng(0)
+    factor, u, force = (
+        random.standard_normal(shape, np.float32)
+        for shape in ((4, 3, bins), (bins, 4, 5), (3, 4, 5))
+    )
+    whitening = Whitening(factor, factor, range(3))
+    velocity, transpose = jax.vjp(whitening.velocity, u)
+    assert relative(velocity, (factor @ u.swapaxes(0, 1)).swapaxes(0, 1)) < 1e-5
+    assert relative(whitening.pull_back(force), transpose(force)[0]) < 1e-5
