@@ -49,9 +49,8 @@ def checkpoints(config):
     return sorted((config.parent / "run/checkpoints").glob("*.h5"))
 
 
-@pytest.mark.parametrize(
-    ("driver", "posterior"), [("mpio", "velocity"), ("mpio", "joint"), ("serial", "joint")]
-)
+@pytest.mark.parametrize("posterior", ["velocity", "joint"])
+@pytest.mark.parametrize("driver", ["mpio", "serial"])
 def test_a_resumed_run_equals_an_unbroken_one(tiny, posterior, driver):
     require(driver == "serial" or h5py.get_config().mpi, "h5py built with MPI")
     keys, serial = (

@@ -126,5 +126,5 @@ def test_the_benchmark_reports_fft_units_and_the_baseline(tiny, capsys, monkeypa
     )
     assert ffts == pytest.approx(1e3 * wall / 5 / unit, rel=0.1)
     theirs, ours, early = map(float, re.findall(r"squared error (\d+)", text))
-    assert max(ours, early) <= theirs and text.count("at no more noise") == 2
+    assert ours < theirs and early <= theirs and text.count("at no more noise") == 2
     assert [path.name for path in tiny.parent.iterdir()] == ["config.toml"]

@@ -4,7 +4,6 @@ Each bin then has two unknown fields on l ≤ l_split, δg and v, with their joi
 The observed galaxies measure δg wherever their completeness w is not zero.
 """
 
-import zlib
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kszhpc.cluster.world import World
+from kszhpc.data.dataset import checksum
 from kszhpc.inference.geometry import Geometry
 from kszhpc.inference.maps import Maps
 from kszhpc.inference.spectra import LinearGalaxies, Spectra
@@ -164,7 +164,7 @@ def galaxy_term(
     for row, a in enumerate(bins):
         galaxies = geometry.pad(maps.galaxies(a))
         if floor[row]:
-            random = np.random.default_rng([zlib.crc32(np.ascontiguousarray(galaxies).data), a])
+            random = np.random.default_rng([checksum(galaxies), a])
             galaxies = galaxies + gaussian_field(
                 grid, (floor[row] - small[row])[geometry.ell_index], random
             )

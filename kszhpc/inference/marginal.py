@@ -9,13 +9,13 @@ The same probes go through the `Average` model, whose trace is known, so only th
 between the two is left to chance.
 """
 
-import zlib
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kszhpc.data.dataset import checksum
 from kszhpc.inference.cg import solve_across
 from kszhpc.inference.fisher import Average
 from kszhpc.inference.galaxy_prior import GalaxyWhitening
@@ -55,7 +55,7 @@ class Scorer:
 
     def __init__(self, problem: Problem, recurring: int, seed: int) -> None:
         self.problem, self.recurring = problem, recurring
-        self._seeds = [zlib.crc32(np.ascontiguousarray(problem.maps.temperature).data), seed]
+        self._seeds = [checksum(problem.maps.temperature), seed]
         self._last: dict[int, Tree] = {}
 
     def _refiltered(self, transfer: Array) -> jax.Array:

@@ -13,7 +13,7 @@ from kszhpc.sky.patch import Array
 from kszhpc.theory.velocity import cholesky
 
 HIGHEST = jax.lax.Precision.HIGHEST  # GPUs otherwise multiply with ten bits
-MANY_BINS = 100  # past this, a CPU spends longer transposing all rings at once than multiplying
+MANY_BINS = 100  # past this, transposing all rings at once is a large part of a step on a CPU
 
 
 def _times(matrices: jax.Array, fields: jax.Array, transposed: bool = False) -> jax.Array:
