@@ -101,6 +101,11 @@ def fit(job: Job) -> dict[str, Any]:
             if before["converged"] or not config.fit.max_steps:
                 log.info("%s already holds this fit; pass --overwrite to run it again", folder)
                 return before
+        if not dataset.header.periodic and set(config.fit.parameters) - {"velocity_bias"}:
+            log.warning(
+                "on a patch that is not periodic only velocity_bias is calibrated; see "
+                "docs/parameters.md"
+            )
         spectra, shells = model.build_spectra(world, config, dataset, geometry)
         problem = model.build_problem(world, config, dataset, geometry, spectra)
         sanity.check_all(problem, moments, str(dataset.path), config.data.check_power, fitting=True)
