@@ -3,15 +3,15 @@ import numpy as np
 import pytest
 from support import relative
 
-from kszhpc.inference.whitening import MANY_BINS, Whitening
+from kszhpc.inference.whitening import LARGE, Whitening
 
 
-@pytest.mark.parametrize("bins", [MANY_BINS, MANY_BINS + 1])
+@pytest.mark.parametrize("bins", [LARGE // 4000, LARGE // 4000 + 1])
 def test_products_equal_numpys_and_transpose_by_autodiff(bins):
     random = np.random.default_rng(0)
     factor, u, force = (
         random.standard_normal(shape, np.float32)
-        for shape in ((4, 3, bins), (bins, 4, 5), (3, 4, 5))
+        for shape in ((40, 3, bins), (bins, 40, 100), (3, 40, 100))
     )
     whitening = Whitening(factor, factor, range(3))
     velocity, transpose = jax.vjp(whitening.velocity, u)

@@ -84,6 +84,10 @@ class World:
         """Every rank's value, on every rank."""
         return self.comm.allgather(value) if self.comm else [value]
 
+    def exchange(self, values: list[T]) -> list[T]:
+        """Send one value to each rank, and return what each has sent here."""
+        return self.comm.alltoall(values) if self.comm else values
+
     def all_bins(self, local: Array) -> Array:
         """The ranks' slabs joined along the first axis. Not for full-size maps."""
         import numpy as np

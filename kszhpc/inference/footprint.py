@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kszhpc.inference.whitening import HIGHEST
 from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Array
+from kszhpc.sky.primitives import HIGHEST
 
 MOST_MODES, L_SHARE = 2048, 0.3  # of l_split
 DEGREE, LEAST_CURVATURE = 10, 0.02  # of the Chebyshev polynomial that stands for the inverse

@@ -10,7 +10,8 @@ from scipy.fft import next_fast_len
 from kszhpc.sky.convolution import Convolution
 from kszhpc.sky.modes import Modes, coarse_points
 from kszhpc.sky.patch import Array, Band, Patch
-from kszhpc.sky.synthesis import MAX_STRIDE, OVERSAMPLING, Synthesis
+from kszhpc.sky.synthesis import Synthesis
+from kszhpc.sky.upsampling import MAX_STRIDE, OVERSAMPLING
 
 MAP_PADDING_ARCMIN = 60.0  # about the coherence length of the CMB
 

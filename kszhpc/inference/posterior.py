@@ -20,6 +20,7 @@ from kszhpc.inference.galaxy_prior import GalaxyWhitening
 from kszhpc.inference.likelihood import Likelihood, Observation
 from kszhpc.inference.solver import Stack, Start, Sweep, Tree, Visit, dot
 from kszhpc.inference.whitening import Whitening
+from kszhpc.sky.primitives import entry
 from kszhpc.sky.synthesis import Synthesis
 
 # Only the rim of a mask ties t to the velocity, so its residual counts for less.
@@ -31,7 +32,7 @@ def superpose(synthesis: Synthesis, templates: jax.Array, velocity: jax.Array) -
     """Σ_a τ_a v_a over the slab."""
 
     def add(a: jax.Array, total: jax.Array) -> jax.Array:
-        return total + templates[a] * synthesis.to_map(velocity[a])
+        return total + entry(templates, a) * synthesis.to_map(entry(velocity, a))
 
     return jnp.asarray(jax.lax.fori_loop(0, len(velocity), add, jnp.zeros(synthesis.rows)))
 
@@ -82,12 +83,14 @@ class Posterior:
         return self._forward(position)[0]
 
     def _forward(self, position: Tree) -> tuple[jax.Array, jax.Array]:
-        """That map, and each bin's sparse rows of v, which the backward pass needs again."""
+        """That map, and each bin's coarse samples of v, which the backward pass needs again."""
         velocity = self.velocity(position)
 
         def add(total: jax.Array, a: jax.Array) -> tuple[jax.Array, jax.Array]:
-            sparse = self.synthesis.sparse_rows(velocity[a])
-            return total + self.electrons(position, a) * self.synthesis.interpolate(sparse), sparse
+            samples = self.synthesis.samples(velocity[a])
+            return total + self.electrons(position, a) * self.synthesis.interpolate(
+                samples
+            ), samples
 
         return jax.lax.scan(add, jnp.zeros(self.synthesis.rows), jnp.arange(len(velocity)))
 
@@ -139,7 +142,7 @@ class Posterior:
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         u, slab, velocity = position["velocity"], position["slab"], self.velocity(position)
-        ksz, sparse = self._forward(position)
+        ksz, samples = self._forward(position)
         misfit = self.likelihood.misfit(self.data, self.world.device_sum(ksz), position.get("gaps"))
         if self.density is None or self.measured:
             force = correlate(self.synthesis, self.templates, misfit.pull)
@@ -156,7 +159,7 @@ class Posterior:
                 force -= self.determinant * velocity
         if self.density is not None:
             slab, carried, cost, size = self._visit_bins(
-                self.density, sparse, misfit.pull, slab, carried, visit
+                self.density, samples, misfit.pull, slab, carried, visit
             )
             value += cost
         local = self.whitening.gradient(u, force, True)
@@ -170,7 +173,7 @@ class Posterior:
     def _visit_bins(
         self,
         density: Unknowns,
-        sparse: jax.Array,
+        samples: jax.Array,
         pull: jax.Array,
         slab: Tree,
         carried: Tree,
@@ -182,7 +185,7 @@ class Posterior:
         def one(a: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             slab, carried, size = carry
             e = slab["density"][a]
-            source = (self.synthesis.interpolate(sparse[a]) * rows).reshape(pull.shape)
+            source = (self.synthesis.interpolate(samples[a]) * rows).reshape(pull.shape)
             gradient = e - density.pull_back(a, e, source)
             size += jnp.sum(gradient**2)
             here = jnp.where(size < 0, 0, a)
@@ -196,6 +199,6 @@ class Posterior:
         # number passes through the gradient's norm.
         cost = jnp.sum(slab["density"] ** 2)
         slab, carried, size = jax.lax.fori_loop(
-            0, len(sparse), one, (slab, carried, jnp.minimum(cost, 0))
+            0, len(samples), one, (slab, carried, jnp.minimum(cost, 0))
         )
         return slab, carried, cost, size

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -114,7 +114,8 @@ class Problem:
 
     def whiten(self, rings: Array) -> Whitening:
         """With the kSZ alone."""
-        return Whitening.build(self.spectra.velocity.rings(self.geometry.modes), rings, self.bins)
+        covariance = partial(self.spectra.velocity.of_ring, self.geometry.modes)
+        return Whitening.build(self.world, covariance, rings, self.bins)
 
     @cached_property
     def galaxy_term(self) -> tuple[GalaxyTerm, Array]:
@@ -126,7 +127,10 @@ class Problem:
         (term, density), rows = self.galaxy_term, range(2 * self.bins.start, 2 * self.bins.stop)
         covariance = JointRings(self.geometry, linear).covariance(linear.bias, 0.0, linear.bias)
         return GalaxyWhitening(
-            Whitening.build(covariance, joint_response(rings, density), rows), term
+            Whitening.build(
+                self.world, covariance.__getitem__, joint_response(rings, density), rows
+            ),
+            term,
         )
 
     @cached_property

@@ -94,15 +94,21 @@ def keep_gradient(fields: Stack, gradient: Tree, carried: Stack) -> tuple[Tree, 
     return fields.write(gradient).arrays, carried.arrays
 
 
+# These three are jitted so that a solver traces each of them once, however often it calls them.
+
+
+@jax.jit
 def dot(first: Tree, second: Tree) -> jax.Array:
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     return sum((jnp.sum(a * b) for a, b in pairs), jnp.float32(0))
 
 
+@jax.jit
 def axpy(scale: jax.Array | float, x: Tree, y: Tree) -> Tree:
     return jax.tree.map(lambda a, b: scale * a + b, x, y)
 
 
+@jax.jit
 def ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
     """top / bottom, and 0 once a solve has converged so far that both underflow."""
     spent = jnp.abs(bottom) < 1e-30

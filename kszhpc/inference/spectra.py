@@ -55,11 +55,14 @@ class TemplatePower:
     @classmethod
     def linear(cls, spectra: Spectra, band: Band) -> "TemplatePower":
         """For the Wiener estimate. The fields are δg, and the part of δe that δg leaves open."""
-        tracers, shot = spectra.tracers, spectra.shot_noise[:, None]
-        resolved = tracers.ge**2 / (tracers.gg + shot)
-        traced = tracers.ge**2 / np.maximum(tracers.gg, np.finfo(float).tiny)
-        free = np.maximum([traced - resolved, tracers.ee - traced], 0)
-        return cls(band.restrict(resolved), band.restrict(free))
+        tracers, inside = spectra.tracers, np.s_[:, band.l_split + 1 : band.l_max + 1]
+        gg, squared = tracers.gg[inside], tracers.ge[inside] ** 2
+        resolved, free = np.zeros(tracers.gg.shape), np.zeros((2, *tracers.gg.shape))
+        resolved[inside] = squared / (gg + spectra.shot_noise[:, None])
+        traced = squared / np.maximum(gg, np.finfo(float).tiny)
+        free[0][inside] = np.maximum(traced - resolved[inside], 0)
+        free[1][inside] = np.maximum(tracers.ee[inside] - traced, 0)
+        return cls(resolved, free)
 
 
 class Budget:
@@ -97,10 +100,13 @@ class Budget:
 
     def given_templates(self) -> Array:
         """With the kSZ of the electrons that the templates miss: the C of `velocity`."""
-        missed = self.ksz_cl(self.spectra.tracers.ee - self.template.resolved)
-        return self._map_cl(missed - self._overlap_ksz_cl)
+        return self._map_cl(self._missed_ksz_cl)
 
     @cached_property
+    def _missed_ksz_cl(self) -> Array:
+        missed = self.ksz_cl(self.spectra.tracers.ee - self.template.resolved)
+        return np.asarray(missed - self._overlap_ksz_cl())
+
     def _overlap_ksz_cl(self) -> Array:
         """Σ_(a≠b) f_a f_b ⟨v_a v_b⟩ P_t^ab: what overlapping templates resolve besides."""
         cl = np.zeros(self.geometry.length)

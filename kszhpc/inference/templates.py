@@ -12,18 +12,19 @@ from kszhpc.inference.geometry import Geometry
 from kszhpc.inference.maps import Maps
 from kszhpc.inference.spectra import Spectra
 from kszhpc.sky.patch import Array, multiplicity
+from kszhpc.sky.primitives import take, with_entry
 
 MAX_FILL_STEPS = 300
 
 
 @partial(jax.jit, donate_argnums=0)
 def set_bin(stack: jax.Array, index: int, values: jax.Array) -> jax.Array:
-    return stack.at[index].set(values.reshape(stack.shape[1:]))
+    return with_entry(stack, index, values.reshape(stack.shape[1:]))
 
 
 def stack_bins(maps: Iterable[jax.Array | Array], shape: tuple[int, ...]) -> jax.Array:
     """Fill one device array in place, so that no second copy of a slab ever exists."""
-    stack = jnp.zeros(shape, jnp.float32)
+    stack = jax.lax.broadcast(np.float32(0), shape)
     for index, values in enumerate(maps):
         stack = set_bin(stack, index, values).block_until_ready()
     return stack
@@ -32,8 +33,7 @@ def stack_bins(maps: Iterable[jax.Array | Array], shape: tuple[int, ...]) -> jax
 @jax.jit
 def filtered(field: jax.Array, transfer: jax.Array, index: jax.Array) -> jax.Array:
     """A map filtered by a function of l."""
-    weights = transfer.at[index].get(mode="promise_in_bounds")
-    return jnp.fft.irfft2(jnp.fft.rfft2(field) * weights, field.shape)
+    return jnp.fft.irfft2(jnp.fft.rfft2(field) * take(transfer, index), field.shape)
 
 
 @jax.jit

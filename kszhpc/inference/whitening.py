@@ -1,41 +1,42 @@
 """Coordinates u in which the velocity's posterior is nearly a unit Gaussian: v = L u."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from scipy.linalg import solve_triangular
 
+from kszhpc.cluster.world import World, slab
 from kszhpc.sky.patch import Array
+from kszhpc.sky.primitives import HIGHEST, contract, entry, with_entry
 from kszhpc.theory.velocity import cholesky
 
-HIGHEST = jax.lax.Precision.HIGHEST  # GPUs otherwise multiply with ten bits
-MANY_BINS = 100  # past this, transposing all rings at once is a large part of a step on a CPU
+LARGE = 2**20  # numbers in u. Past this, a CPU spends more on transposing u than on multiplying it
 
 
-def _times(matrices: jax.Array, fields: jax.Array, transposed: bool = False) -> jax.Array:
-    """Each ring's matrix, or its transpose, times that ring of fields of shape (bins, rings, width)."""
-    indices, rows = ("ab,a...->b...", 2) if transposed else ("ab,b...->a...", 1)
+def _times(matrices: jax.Array, fields: jax.Array, axis: int = 1) -> jax.Array:
+    """Each ring's matrix times that ring of (bins, rings, width), summed over the matrix's `axis`."""
+    rings, width = fields.shape[1:]
 
     def at_once() -> jax.Array:
-        batched = "rab,arw->brw" if transposed else "rab,brw->arw"
-        return jnp.einsum(batched, matrices, fields, precision=HIGHEST)
+        numbers = (((1 + axis,), (0,)), ((0,), (1,)))
+        return lax.transpose(lax.dot_general(matrices, fields, numbers, HIGHEST), (1, 0, 2))
 
     def one_ring(ring: jax.Array, product: jax.Array) -> jax.Array:
-        return product.at[:, ring].set(
-            jnp.einsum(indices, matrices[ring], fields[:, ring], precision=HIGHEST)
-        )
+        part = contract(entry(matrices, ring), entry(fields, ring, 1), (axis, 0))
+        return with_entry(product, ring, part, 1)
 
     def by_ring() -> jax.Array:
-        empty = jnp.zeros((matrices.shape[rows], *fields.shape[1:]), fields.dtype)
-        return jnp.asarray(jax.lax.fori_loop(0, len(matrices), one_ring, empty))
+        empty = lax.full((matrices.shape[2 - axis], rings, width), 0, fields.dtype)
+        return jnp.asarray(lax.fori_loop(0, rings, one_ring, empty))
 
-    if matrices.shape[2] <= MANY_BINS:
+    if matrices.shape[2] * rings * width <= LARGE:
         return at_once()
-    return jnp.asarray(jax.lax.platform_dependent(cpu=by_ring, default=at_once))
+    return jnp.asarray(lax.platform_dependent(cpu=by_ring, default=at_once))
 
 
 def ring_factors(covariance: Array, response: Array) -> tuple[Array, Array]:
@@ -48,6 +49,12 @@ def ring_factors(covariance: Array, response: Array) -> tuple[Array, Array]:
     return root, solve_triangular(
         np.linalg.cholesky(unit + root.T @ pulled), unit, lower=True, check_finite=False
     )
+
+
+def _rows(root: Array, inverse: Array, bins: range) -> Array:
+    """Of L and of Q."""
+    rows = slice(bins.start, bins.stop)
+    return np.array([root[rows] @ inverse.T, inverse[rows] @ inverse.T], np.float32)
 
 
 @jax.tree_util.register_dataclass
@@ -64,19 +71,25 @@ class Whitening:
     bins: range = field(metadata={"static": True})
 
     @classmethod
-    def build(cls, covariances: Iterable[Array], response: Array, bins: range) -> "Whitening":
-        """From C_v and R in each ring."""
-        return cls.from_factors(map(ring_factors, covariances, response), bins)
+    def build(
+        cls, world: World, covariance: Callable[[int], Array], response: Array, bins: range
+    ) -> "Whitening":
+        """From C_v and R in each ring. The ranks share out the rings, and exchange their rows."""
+        slabs, size = world.gather(bins), response.shape[1]
+        rings = slab(len(response), world.size, world.rank)
+        shares = [np.empty((2, len(rings), len(rows), size), np.float32) for rows in slabs]
+        for index, ring in enumerate(rings):
+            whole = _rows(*ring_factors(covariance(ring), response[ring]), range(size))
+            for share, rows in zip(shares, slabs, strict=True):
+                share[:, index] = whole[:, rows.start : rows.stop]
+        factor, precision = np.concatenate(world.exchange(shares), axis=1)
+        return cls(jax.device_put(factor), jax.device_put(precision), bins)
 
     @classmethod
     def from_factors(cls, factors: Iterable[tuple[Array, Array]], bins: range) -> "Whitening":
-        """From each ring's `ring_factors`."""
-        rows = [
-            (np.float32(root[bins] @ inverse.T), np.float32(inverse[bins] @ inverse.T))
-            for root, inverse in factors
-        ]
-        factor, precision = (jax.device_put(np.array(part)) for part in zip(*rows, strict=True))
-        return cls(factor, precision, bins)
+        """From every ring's `ring_factors`."""
+        factor, precision = np.stack([_rows(*pair, bins) for pair in factors], axis=1)
+        return cls(jax.device_put(factor), jax.device_put(precision), bins)
 
     @jax.jit
     def velocity(self, u: jax.Array) -> jax.Array:
@@ -84,9 +97,9 @@ class Whitening:
         return _times(self.factor, u)
 
     @jax.jit
-    def pull_back(self, slab: jax.Array) -> jax.Array:
+    def pull_back(self, force: jax.Array) -> jax.Array:
         """This rank's share of Lᵀ g; the shares add up over ranks."""
-        return _times(self.factor, slab, transposed=True)
+        return _times(self.factor, force, axis=0)
 
     def _own_precision(self, u: jax.Array) -> jax.Array:
         return _times(self.precision, u)
