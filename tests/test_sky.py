@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from dense import multipoles
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import relative
 
@@ -30,23 +30,24 @@ def test_modes_are_orthonormal_and_fill_the_disc(ny, nx, with_mean):
     assert np.mean(field**2) * patch.area_sr == pytest.approx(np.sum(coefficients**2), rel=1e-5)
 
 
-@settings(max_examples=10)
+@settings(max_examples=7)
 @given(sides, sides, st.sampled_from([0, 8, 13]))
+@example(96, 192, 0)  # several blocks in a row
+@example(100, 150, 42)  # a map that ends inside a block
+@example(97, 101, 0)  # prime sides, which are not interpolated
 def test_synthesis_equals_direct_summation_and_has_its_transpose(ny, nx, margin):
-    import jax
-
     grid = Patch(ny, nx, 1.7)
     modes = Modes(Patch(ny + margin, nx + margin, 1.7), 700, with_mean=True)
     synthesis, coefficients = Synthesis.build(modes, grid), random_coefficients(modes)
     direct = modes.evaluate(
         coefficients, modes.waves(*(np.arange(n) * grid.pixel_rad for n in grid.shape))
     )
-    fast = np.asarray(jax.jit(synthesis.to_map)(coefficients))
+    fast = np.asarray(synthesis.to_map(coefficients))
     assert relative(fast.reshape(grid.shape), direct) < 1e-3
     other = (
         fast + np.random.default_rng(1).standard_normal(fast.shape).astype(np.float32) * fast.std()
     )
-    back = np.asarray(jax.jit(synthesis.from_map)(other))
+    back = np.asarray(synthesis.from_map(other))
     assert np.sum(back * coefficients) == pytest.approx(np.sum(other * fast), rel=1e-4)
 
 

@@ -100,6 +100,12 @@ def keep_freed_memory() -> None:
         mallopt(_M_ARENA_MAX, 1)
 
 
+def release_freed_memory() -> None:
+    """Between the stages of a job, hand back the gaps that the last one left in the heap."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def start_jax(world: World, settings: Cluster) -> str:
     """Start JAX on every rank, and name the kind of device that they all have."""
     with world.together():

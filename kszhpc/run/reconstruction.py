@@ -132,6 +132,9 @@ class _Reconstruction:
         journal: Journal,
     ) -> tuple[dict[str, Array], dict[str, Array]]:
         """The arrays with a row for each of this rank's bins, and the others."""
+        devices.release_freed_memory()
+        shared = products.cmb_arrays(problem, self.dataset, posterior, position, coefficients)
+        devices.release_freed_memory()
         config, qe = self.job.config, quadratic_estimate(problem)
         binned = products.velocity_arrays(problem, coefficients, qe)
         coarse = products.coarse_spectra(problem, binned["coverage"])
@@ -142,7 +145,6 @@ class _Reconstruction:
             binned |= uncertainty.sampled_errors(problem, config, journal, coarse, binned)
         if config.errors.hessian_l_max:
             binned["errors/hessian_cl"] = uncertainty.hessian_errors(problem, config, journal)
-        shared = products.cmb_arrays(problem, self.dataset, posterior, position, coefficients)
         shifts = config.errors.null_tests
         if shifts is None:
             shifts = 0 if "truth/velocity" in binned else DEFAULT_NULL_TESTS
