@@ -1,12 +1,21 @@
 import logging
 import os
 import signal
+import subprocess
+import sys
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
 import hypothesis
 import pytest
 from support import tiny_config
+
+THEORY = """
+from kszhpc.config.schema import Cosmology
+from kszhpc.theory import boltzmann
+boltzmann.lensed_cmb(Cosmology(), 2), boltzmann.Universe(Cosmology(), 1)
+"""
 
 hypothesis.settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None
@@ -29,12 +38,17 @@ for name in [name for name in os.environ if name.startswith("SLURM_")]:
     del os.environ[name]
 
 
-@pytest.fixture(scope="session", autouse=True)
-def theory_cache(tmp_path_factory):
-    """Empty at the start of a test run, and shared by its workers."""
-    base = tmp_path_factory.getbasetemp()
-    folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    os.environ["KSZHPC_CACHE"] = str(folder / "cache")
+def pytest_configure(config):
+    """The cache is empty at the start of a test run, and shared by its workers."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        return
+    folder = tempfile.TemporaryDirectory(prefix="kszhpc-cache-")
+    config.add_cleanup(folder.cleanup)
+    os.environ["KSZHPC_CACHE"] = folder.name
+    if config.getoption("numprocesses", None):  # or each worker would run CAMB for itself
+        subprocess.run(
+            [sys.executable, "-c", THEORY], env=os.environ | {"OMP_NUM_THREADS": "2"}, check=True
+        )
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,8 @@
 """What every command shares: arguments, logging, and how a failure ends all ranks."""
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import os
@@ -128,6 +130,7 @@ def execute(parser: Parser, command: Command, argv: Sequence[str] | None) -> int
     """Run a command on every rank, and return its exit status."""
     signals.dump_stacks_on_signal(sys.__stderr__ or sys.stderr)
     devices.keep_freed_memory()
+    atexit.register(gc.freeze)  # or Python spends half a second collecting JAX's modules at exit
     try:
         world = World.join()
     except InputError as error:

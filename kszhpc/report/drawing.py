@@ -37,6 +37,9 @@ def render(figure: Figure, form: str) -> bytes:
             axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
             axes.xaxis.set_major_formatter("{x:g}")
             axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+    if engine := figure.get_layout_engine():  # once, or each saving would draw twice and redo it
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     stream = io.BytesIO()
     figure.savefig(stream, format=form)
     return stream.getvalue()

@@ -60,8 +60,8 @@ class Capacity:
         per_bin = self._map_bytes + self._state_bytes_per_bin
         if self.config.solver.coordinates == "pixel":
             per_bin = PIXEL_RECIPE_MAPS * self._map_bytes
-        elif self._state_bytes_per_bin:  # and the sparse rows of v
-            per_bin += self._map_bytes * (0.25 + bool(self.config.model.network))
+        elif self._state_bytes_per_bin:  # and the coarse samples of v
+            per_bin += self._map_bytes * (0.07 + bool(self.config.model.network))
         elif self.photo_z:
             per_bin = max(per_bin, 1.8 * self._map_bytes)
         working = (WORKING_MAPS + MASKED_WORKING_MAPS * self.masked) * self._map_bytes
