@@ -37,11 +37,12 @@ pixel_arcmin = 2.0
 
 
 def draw(cl, random):
-    ell, m = hp.Alm.getlm(len(cl) - 1)
-    real, imaginary = random.standard_normal((2, len(ell)), np.float32)
-    return (np.where(m == 0, real, (real + 1j * imaginary) / 2**0.5) * np.sqrt(cl)[ell]).astype(
-        np.complex64
-    )
+    root = np.sqrt(cl / 2).astype(np.float32)
+    scale = np.concatenate([root[m:] for m in range(len(cl))])
+    real, imaginary = random.standard_normal((2, len(scale)), np.float32) * scale
+    real[: len(cl)] *= 2**0.5  # m = 0 is real
+    imaginary[: len(cl)] = 0
+    return real + 1j * imaginary
 
 
 def on_car(alm):

@@ -4,6 +4,7 @@ It takes the model's spectra from a problem, and shares none of its operators.
 """
 
 import numpy as np
+import scipy.linalg
 
 
 def multipoles(patch):
@@ -14,8 +15,10 @@ def multipoles(patch):
 def circulant(eigenvalues, shape=None):
     """The pixel matrix of a filter on a periodic grid, or its corner of `shape` pixels."""
     kernel = np.fft.ifft2(eigenvalues).real
-    y, x = np.indices(shape or kernel.shape).reshape(2, -1)
-    return kernel[(y[:, None] - y) % kernel.shape[0], (x[:, None] - x) % kernel.shape[1]]
+    ny, nx = shape or kernel.shape
+    # Entry (y, x, y', x') is kernel[y - y', x - x'].
+    windows = np.lib.stride_tricks.sliding_window_view(np.tile(kernel, (2, 2)), kernel.shape)
+    return np.array(windows[1:, 1:, ::-1, ::-1][:ny, :nx, :ny, :nx]).reshape(ny * nx, -1)
 
 
 class DenseModel:
@@ -36,19 +39,19 @@ class DenseModel:
 
     def _templates(self):
         """τ_a = f_a ⟨δe gᵀ⟩ ⟨g gᵀ⟩⁻¹ g over the observed galaxies."""
-        tracers, geometry, area = self.spectra.tracers, self.problem.geometry, self.grid.pixel_sr
+        tracers, geometry = self.spectra.tracers, self.problem.geometry
         templates = []
         for a in range(self.bins):
             weights = self.problem.maps.completeness(a)
             weights = np.ones(geometry.patch.shape) if weights is None else weights
             weights = geometry.pad(weights).ravel()
             seen = weights > 0
-            covariance = circulant(tracers.gg[a][self.index])[seen][:, seen]
+            covariance = circulant(tracers.gg[a][self.index])[np.ix_(seen, seen)]
             covariance += np.diag(self.spectra.shot_noise[a] / weights[seen])
             galaxies = geometry.pad(self.problem.maps.galaxies(a)).ravel()[seen]
-            estimate = self.filter(tracers.ge[a] / area)[:, seen] @ np.linalg.solve(
-                covariance / area, galaxies
-            )
+            weighted = np.zeros(len(seen))
+            weighted[seen] = scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance), galaxies)
+            estimate = self.filter(tracers.ge[a]) @ weighted
             templates.append(self.spectra.ksz_amplitude[a] * estimate)
         return templates
 
@@ -83,7 +86,7 @@ class DenseModel:
         for ell in range(self.band.l_split, -1, -1):
             map_cl[ell] = max(map_cl[ell], map_cl[ell + 1])
         seen = np.isfinite(excess.ravel())
-        covariance = circulant(map_cl[self.index] / self.grid.pixel_sr)[seen][:, seen]
+        covariance = circulant(map_cl[self.index] / self.grid.pixel_sr)[np.ix_(seen, seen)]
         inverse = np.zeros((len(seen), len(seen)))
         inverse[np.ix_(seen, seen)] = np.linalg.inv(covariance + np.diag(excess.ravel()[seen]))
         return inverse

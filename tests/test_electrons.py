@@ -59,7 +59,7 @@ def test_noise_that_correlates_with_the_galaxies_is_taken_out(tiny):
 def test_tiles_leave_no_seams():
     random = np.random.default_rng(0)
     weights = jax.tree.map(
-        lambda w: random.normal(0, 0.2, w.shape).astype("f4"), network.first_weights(3, 0)
+        lambda w: random.normal(0, 0.2, w.shape).astype("f4"), network.first_weights(4, 0)
     )
     field, context = random.standard_normal((70, 53)).astype("f4"), np.zeros(2, "f4")
     whole = jax.jit(network.apply)(weights, np.pad(field, 30, mode="wrap")[None], context[None])[

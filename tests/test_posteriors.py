@@ -119,7 +119,7 @@ def test_measured_determinant_equals_theory_on_average(tiny):
     keys = ("simulate.pixels=256", "simulate.matter=gaussian", "survey.density_factor=0.1")
     problem = build(tiny, *keys)[0]
     measured = problem.posterior()
-    position = jax.jit(type(measured).start)(measured)[0]
+    position = measured.start()[0]
     for _ in range(8):
         gradient = value_and_gradient(measured, position)[1]
         position["slab"]["density"] -= gradient["slab"]["density"]
@@ -137,7 +137,7 @@ def test_the_papers_recipe_is_the_same_posterior(tiny):
     """In pixel coordinates, with an explicit CMB, it has the gradient in v of `joint`."""
     problem = build(tiny, "model.prior=diagonal", "model.marginal_correction=false")[0]
     whitened = problem.posterior()
-    position = jax.jit(type(whitened).start)(whitened)[0]
+    position = whitened.start()[0]
     position["velocity"] *= 3
     recipe = PixelPosterior.build(problem, np.asarray(whitened.velocity(position)))
     fields = jax.jit(PixelPosterior.start)(recipe)[0]

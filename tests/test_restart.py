@@ -49,32 +49,41 @@ def checkpoints(config):
     return sorted((config.parent / "run/checkpoints").glob("*.h5"))
 
 
-@pytest.mark.parametrize("posterior", ["velocity", "joint"])
-@pytest.mark.parametrize("driver", ["mpio", "serial"])
-def test_a_resumed_run_equals_an_unbroken_one(tiny, posterior, driver):
-    require(driver == "serial" or h5py.get_config().mpi, "h5py built with MPI")
-    keys, serial = (
-        (*STEPS, f"model.posterior={posterior}"),
-        {"KSZHPC_SERIAL_HDF5": str(int(driver == "serial"))},
-    )
-    output = run_map(tiny, *keys, "solver.max_steps=6", ranks=2, **serial)
-    assert ("(mpio)" if driver == "mpio" else "take turns") in output
+def stored_arrays(path):
+    with h5py.File(path) as file:
+        names = []
+        file.visit(names.append)
+        return {name: file[name][()] for name in names if isinstance(file[name], h5py.Dataset)}
+
+
+@pytest.mark.parametrize(("posterior", "first"), [("velocity", "mpio"), ("joint", "serial")])
+def test_a_resumed_run_equals_an_unbroken_one(tiny, posterior, first):
+    """One HDF5 driver starts the run and the other continues it, where h5py has both."""
+    drivers = [first, *{"mpio", "serial"} - {first}] if h5py.get_config().mpi else ["serial"] * 2
+    keys = (*STEPS, f"model.posterior={posterior}")
+    one, other = ({"KSZHPC_SERIAL_HDF5": str(int(name == "serial"))} for name in drivers)
+    output = run_map(tiny, *keys, "solver.max_steps=6", ranks=2, **one)
+    assert ("(mpio)" if drivers[0] == "mpio" else "take turns") in output
     run = tiny.parent / "run"
-    unbroken = velocity(run)
+    unbroken, state = velocity(run), stored_arrays(checkpoints(tiny)[-1])
     assert [path.name for path in checkpoints(tiny)] == ["step-000004.h5", "step-000006.h5"]
 
     # As if it had been killed after step 4.
     (run / "result.h5").unlink()
     checkpoints(tiny)[-1].unlink()
     shutil.copytree(run, tiny.parent / "moved")
-    assert "resuming from step 4" in run_map(tiny, *keys, "solver.max_steps=6", ranks=2, **serial)
+    output = run_map(tiny, *keys, "solver.max_steps=6", ranks=2, **other)
+    assert "resuming from step 4" in output
+    assert ("(mpio)" if drivers[1] == "mpio" else "take turns") in output
     np.testing.assert_array_equal(velocity(run), unbroken)
+    np.testing.assert_equal(stored_arrays(checkpoints(tiny)[-1]), state)
 
     moved = (*keys, "output.directory=moved")
-    assert "resuming from step 4" in run_map(tiny, *moved, "solver.max_steps=5", ranks=3, **serial)
+    assert "resuming from step 4" in run_map(tiny, *moved, "solver.max_steps=5", ranks=3, **other)
     result = kszhpc.reconstruct(kszhpc.load_config(tiny, [*moved, "solver.max_steps=6"]))
     assert result.record("summary")["resumed_from_step"] == 5
     assert relative(result["velocity"], unbroken) < 1e-5
+    require(h5py.get_config().mpi, "h5py built with MPI, to test both drivers")
 
 
 def test_raising_max_steps_continues_a_masked_run_bit_for_bit(tiny, capsys):
