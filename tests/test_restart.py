@@ -30,6 +30,7 @@ import kszhpc
 from kszhpc.cli.map import main
 from kszhpc.cluster import hdf5, lock
 from kszhpc.data import checkpoint
+from kszhpc.run.solving import Solve
 
 STEPS = ("solver.tolerance=0", "checkpoint.every_steps=2", "model.gas_fraction=3")
 ENDLESS = sets(
@@ -240,3 +241,13 @@ def test_a_lock_works_where_the_file_system_has_none(tmp_path, monkeypatch):
     holder.release()
     (tmp_path / ".lock").write_text("another-node, process 1")
     lock.DirectoryLock(tmp_path).release()
+
+
+@pytest.mark.parametrize(
+    ("last_save", "unsaved", "due"),
+    [([], 59, False), ([], 61, True), ([1.0], 61, True), ([4.0], 110, False), ([4.0], 130, True)],
+)
+def test_default_saves_are_spaced_by_their_cost(tiny, last_save, unsaved, due):
+    config, history = kszhpc.load_config(tiny), [[1.0, 1.0]] * 20
+    running = Solve(None, config, None, {}, 5, 99, history, checkpoint_seconds=last_save)
+    assert running._due(unsaved) == due

@@ -101,7 +101,7 @@ class Checkpoint(Section):
     """When the solver's state is saved. See [cluster](cluster.md)."""
 
     every_steps: int | None = key(
-        None, "0 for never. Unset: every 20 steps, unless the last save is under a minute old", ge=0
+        None, "0 for never. Unset: every 20 steps, at least a minute and 30 saves' time apart", ge=0
     )
     every_minutes: float = key(15.0, "0 for never", ge=0)
     wall_minutes: Positive | None = key(None, "stop this long after the start; else Slurm's limit")

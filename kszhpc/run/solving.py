@@ -26,6 +26,7 @@ from kszhpc.run.progress import Progress
 log = logging.getLogger(__name__)
 
 DEFAULT_EVERY_STEPS, DEFAULT_SPACING_SECONDS = 20, 60.0
+SPACING_IN_SAVES = 30  # so that on a slow disk the default still costs only 3%
 SLOW_DISK_BYTES_PER_SECOND = 1e8  # assumed until a checkpoint has been timed
 # With an epsilon this large, Adam's steps shrink with the gradient and converge to a tolerance.
 EPSILON = 3.0
@@ -156,7 +157,9 @@ class Solve:
         if self.done and (not self.converged or errors.samples or errors.hessian_l_max):
             return True
         if settings.every_steps is None:
-            by_steps = step % DEFAULT_EVERY_STEPS == 0 and seconds_unsaved > DEFAULT_SPACING_SECONDS
+            saving = self.checkpoint_seconds[-1] if self.checkpoint_seconds else 0.0
+            spacing = max(DEFAULT_SPACING_SECONDS, SPACING_IN_SAVES * saving)
+            by_steps = step % DEFAULT_EVERY_STEPS == 0 and seconds_unsaved > spacing
         else:
             by_steps = settings.every_steps > 0 and step % settings.every_steps == 0
         return by_steps or 0 < 60 * settings.every_minutes < seconds_unsaved
