@@ -30,7 +30,7 @@ def test_modes_are_orthonormal_and_fill_the_disc(ny, nx, with_mean):
     assert np.mean(field**2) * patch.area_sr == pytest.approx(np.sum(coefficients**2), rel=1e-5)
 
 
-@settings(max_examples=7)
+@settings(max_examples=10)
 @given(sides, sides, st.sampled_from([0, 8, 13]))
 @example(96, 192, 0)  # several blocks in a row
 @example(100, 150, 42)  # a map that ends inside a block

@@ -88,9 +88,8 @@ class Posterior:
 
         def add(total: jax.Array, a: jax.Array) -> tuple[jax.Array, jax.Array]:
             samples = self.synthesis.samples(velocity[a])
-            return total + self.electrons(position, a) * self.synthesis.interpolate(
-                samples
-            ), samples
+            ksz = self.electrons(position, a) * self.synthesis.interpolate(samples)
+            return total + ksz, samples
 
         return jax.lax.scan(add, jnp.zeros(self.synthesis.rows), jnp.arange(len(velocity)))
 

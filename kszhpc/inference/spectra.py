@@ -55,14 +55,11 @@ class TemplatePower:
     @classmethod
     def linear(cls, spectra: Spectra, band: Band) -> "TemplatePower":
         """For the Wiener estimate. The fields are δg, and the part of δe that δg leaves open."""
-        tracers, inside = spectra.tracers, np.s_[:, band.l_split + 1 : band.l_max + 1]
-        gg, squared = tracers.gg[inside], tracers.ge[inside] ** 2
-        resolved, free = np.zeros(tracers.gg.shape), np.zeros((2, *tracers.gg.shape))
-        resolved[inside] = squared / (gg + spectra.shot_noise[:, None])
-        traced = squared / np.maximum(gg, np.finfo(float).tiny)
-        free[0][inside] = np.maximum(traced - resolved[inside], 0)
-        free[1][inside] = np.maximum(tracers.ee[inside] - traced, 0)
-        return cls(resolved, free)
+        tracers, shot = spectra.tracers, spectra.shot_noise[:, None]
+        resolved = tracers.ge**2 / (tracers.gg + shot)
+        traced = tracers.ge**2 / np.maximum(tracers.gg, np.finfo(float).tiny)
+        free = np.maximum([traced - resolved, tracers.ee - traced], 0)
+        return cls(band.restrict(resolved), band.restrict(free))
 
 
 class Budget:

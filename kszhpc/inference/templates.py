@@ -24,7 +24,7 @@ def set_bin(stack: jax.Array, index: int, values: jax.Array) -> jax.Array:
 
 def stack_bins(maps: Iterable[jax.Array | Array], shape: tuple[int, ...]) -> jax.Array:
     """Fill one device array in place, so that no second copy of a slab ever exists."""
-    stack = jax.lax.broadcast(np.float32(0), shape)
+    stack = jax.lax.broadcast(np.float32(0), shape)  # `jnp.zeros` compiles two programs
     for index, values in enumerate(maps):
         stack = set_bin(stack, index, values).block_until_ready()
     return stack

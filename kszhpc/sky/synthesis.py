@@ -38,10 +38,8 @@ class Synthesis:
         )
         norm = modes.norm / np.array([response, -response])
 
-        shape, held = (
-            (2, along_y.coarse, len(lx)),
-            (np.arange(len(ly)) - len(ly) // 2) % along_y.coarse,
-        )
+        shape = (2, along_y.coarse, len(lx))
+        held = (np.arange(len(ly)) - len(ly) // 2) % along_y.coarse
         part, row, column = np.unravel_index(modes.place, norm.shape)
         place = np.ravel_multi_index((part, held[row], column), shape).astype(np.int32)
         weight = (norm.ravel()[modes.place] * modes.used).astype(np.float32)
