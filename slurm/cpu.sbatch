@@ -21,6 +21,8 @@ wait $step
 status=$?
 
 if ((status == 75)) && [[ -z ${ended:-} ]]; then
-    scontrol requeue "$SLURM_JOB_ID"
+    # In an array, one task's SLURM_JOB_ID stands for all of them.
+    task=${SLURM_ARRAY_TASK_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+    scontrol requeue "${task:-$SLURM_JOB_ID}"
 fi
 exit $status

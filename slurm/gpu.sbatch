@@ -2,18 +2,20 @@
 # sbatch slurm/gpu.sbatch config.toml
 # A GPU job that checkpoints when it is warned or pre-empted, and requeues itself until done.
 # Activate the venv first, and add your --account and --partition. If kszhpc-doctor asks for
-# `srun --mpi=X`, export SLURM_MPI_TYPE=X.
+# `srun --mpi=X`, export SLURM_MPI_TYPE=X. `kszhpc-map --dry-run` says how much memory to ask for.
 #SBATCH --job-name=kszhpc
 #SBATCH --ntasks=3
 #SBATCH --gpus-per-task=1
 #SBATCH --cpus-per-task=4
+#SBATCH --mem-per-cpu=4G
 #SBATCH --time=01:00:00
 #SBATCH --signal=USR1@120
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
 export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
-srun kszhpc-map --set cluster.device=gpu "$@" &
+# Unbound, a rank can reach its neighbours' GPUs, as CUDA-aware MPI needs. It picks its own.
+srun --gpu-bind=none kszhpc-map --set cluster.device=gpu "$@" &
 step=$!
 trap 'kill -USR1 $step' USR1
 trap 'ended=1' TERM  # Slurm is ending the job, and decides itself whether to requeue it
@@ -22,6 +24,8 @@ wait $step
 status=$?
 
 if ((status == 75)) && [[ -z ${ended:-} ]]; then
-    scontrol requeue "$SLURM_JOB_ID"
+    # In an array, one task's SLURM_JOB_ID stands for all of them.
+    task=${SLURM_ARRAY_TASK_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+    scontrol requeue "${task:-$SLURM_JOB_ID}"
 fi
 exit $status

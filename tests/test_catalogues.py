@@ -9,11 +9,11 @@ from astropy.table import Table
 
 from kszhpc import InputError
 from kszhpc.config.survey_files import Catalogue, Prepare
-from kszhpc.data import catalogue, catalogue_text, fitsfile
 from kszhpc.prepare.binning import Binner
 from kszhpc.prepare.masks import GalaxyMasks
 from kszhpc.prepare.rows import RowReader
 from kszhpc.prepare.target import Target, projection_for
+from kszhpc.readers import columns, columns_text, fitsfile
 from kszhpc.sky.patch import Band
 
 COLUMNS = {"RA": [359.5, 0.25, 10.0], "DEC": [-1.5, 0.5, 2.25], "Z": [0.55, 0.65, 0.75]}
@@ -22,9 +22,9 @@ CSV = "RA,DEC,Z\n359.5,-1.5,0.55\n0.25,0.5,0.65\n10.0,2.25,7.5e-01\n"
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(catalogue, "CHUNK_ROWS", 5000)
+    monkeypatch.setattr(columns, "CHUNK_ROWS", 5000)
     monkeypatch.setattr(fitsfile, "CHUNK_BYTES", 100_000)
-    monkeypatch.setattr(catalogue_text, "CHUNK_BYTES", 20)
+    monkeypatch.setattr(columns_text, "CHUNK_BYTES", 20)
 
 
 def rows(path, **settings):

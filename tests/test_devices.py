@@ -3,7 +3,7 @@ import sys
 import pytest
 from support import ROOT, run
 
-from kszhpc.cluster import devices, launcher, walltime
+from kszhpc.cluster import devices, gpus, launcher, walltime
 
 SRUN = {
     "SLURM_JOB_ID": "9",
@@ -37,7 +37,7 @@ HELPER_STEP = SRUN | {"SLURM_NTASKS": "2", "SLURM_PROCID": "1", "SLURM_LOCALID":
 )
 def test_a_rank_takes_its_gpu_by_node_local_rank(started_by, visible, expected):
     environment = started_by | ({} if visible is None else {"CUDA_VISIBLE_DEVICES": visible})
-    assert devices.choose_gpu(environment, local_rank=0, installed=4) == expected
+    assert gpus.choose(environment, local_rank=0, count=4) == expected
     launch = launcher.detect(environment)
     assert (launch.tasks, launch.rank) == (8, 6)
 

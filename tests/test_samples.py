@@ -10,10 +10,10 @@ from pixell import enmap
 
 from kszhpc import InputError
 from kszhpc.config.survey_files import Catalogue, SkyMap
-from kszhpc.data.catalogue import open_catalogue
-from kszhpc.data.skymap import open_region, read_values, sample
-from kszhpc.data.tables import read_beam, read_spectrum
 from kszhpc.prepare.rows import RowReader
+from kszhpc.readers.catalogue import open_columns
+from kszhpc.readers.skymap import open_region, read_values, sample
+from kszhpc.readers.tables import read_beam, read_spectrum
 from kszhpc.sky.patch import Patch
 from kszhpc.sky.projection import Projection
 
@@ -116,11 +116,9 @@ def test_files_of_the_wrong_kind_are_told_apart(shared):
             samples / "catalogues/E-D56Clusters.fits", (0, 0), 5
         ),
         "a text file, but map must be a FITS": lambda: sampled(table, (0, 0), 5),
-        "a HEALPix map, not a catalogue": lambda: open_catalogue(samples / "maps/sel_quaia.fits"),
-        "an image, not a catalogue": lambda: open_catalogue(samples / "maps/mps_flat.fits"),
-        "a FITS file, but the beam table": lambda: read_beam(
-            samples / "maps/mps_flat.fits", (700, 6000)
-        ),
+        "a HEALPix map, not a catalogue": lambda: open_columns(samples / "maps/sel_quaia.fits"),
+        "an image, not a catalogue": lambda: open_columns(samples / "maps/mps_flat.fits"),
+        "a map, not the beam table": lambda: read_beam(samples / "maps/mps_flat.fits", (700, 6000)),
         "no beam": lambda: read_beam(
             samples / "tables/cosmo2017_10K_acc3_lensedCls.dat", (700, 6000)
         ),

@@ -17,7 +17,7 @@ from support import ROOT, TIMEOUT, environment, require, run_map, sets, started,
 import kszhpc
 from kszhpc.cluster.world import installed_library
 
-pytestmark = pytest.mark.xdist_group("slurm")
+pytestmark = [pytest.mark.xdist_group("slurm"), pytest.mark.slow]
 
 CONF = """
 ClusterName=test
@@ -102,6 +102,31 @@ def test_srun_runs_the_job(slurm, tiny):
     assert done.returncode == 0, done.stderr
     summary = json.loads((tiny.parent / "run/summary.json").read_text())
     assert summary["ranks"] == 2 and summary["converged"]
+
+
+def test_one_task_of_an_array_is_requeued_alone(slurm, tmp_path):
+    """The last task to start has the array's own job ID."""
+    stand_in = tmp_path / "kszhpc-map"
+    stand_in.write_text(
+        "#!/bin/sh\necho $SLURM_ARRAY_TASK_ID $SLURM_JOB_ID >>starts\n"
+        '[ $SLURM_ARRAY_TASK_ID = 1 ] && [ -z "$SLURM_RESTART_COUNT" ] && exit 75\n'
+        "until [ -e done ]; do sleep 0.1; done\n"
+    )
+    stand_in.chmod(0o755)
+    options = ["--array=0-1", "--ntasks=1", f"--export=ALL,PATH={tmp_path}:{os.environ['PATH']}"]
+    job = slurm(
+        "sbatch", "--parsable", *options, ROOT / "slurm/cpu.sbatch", cwd=tmp_path
+    ).stdout.strip()
+
+    def restarts(task):
+        shown = slurm("scontrol", "show", "job", f"{job}_{task}").stdout
+        return int(shown.split("Restarts=")[1].split()[0])
+
+    wait_for(lambda: restarts(1), "the requeue")
+    assert f"1 {job}" in (tmp_path / "starts").read_text().splitlines()
+    assert restarts(0) == 0 and "RUNNING" in slurm("squeue", "-h", "-j", f"{job}_0", "-o%T").stdout
+    (tmp_path / "done").touch()
+    slurm("scancel", job)
 
 
 def test_the_cpu_script_is_signalled_requeues_and_finishes(slurm, tiny):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from kszhpc import InputError
-from kszhpc.data.tables import read_beam, read_spectrum, read_table
+from kszhpc.readers.tables import read_beam, read_spectrum, read_table
 
 CLEAN = "# l  N_l\n10 1.5e-06\n20 2.5e-06\n30 1.0e-100\n"
 
@@ -13,7 +13,8 @@ def read(tmp_path, content):
     (tmp_path / "table.txt").write_bytes(
         content if isinstance(content, bytes) else content.encode()
     )
-    return read_table(tmp_path / "table.txt", "a table")
+    table = read_table(tmp_path / "table.txt", "a table")
+    return np.transpose([table.axis, *map(table.values, table.numeric)])
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from kszhpc.config.schema import Cosmology
-from kszhpc.data.tables import read_spectrum
 from kszhpc.inference.geometry import Geometry
 from kszhpc.inference.spectra import Budget, Spectra, TemplatePower
+from kszhpc.readers.tables import read_spectrum
 from kszhpc.sky.patch import ARCMIN, Band, Patch
 from kszhpc.theory import boltzmann, cache, galaxies, instrument, shells
 from kszhpc.theory.photoz import RedshiftDistributions

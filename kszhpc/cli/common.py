@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from kszhpc import __version__
-from kszhpc.cluster import devices, launcher, signals
+from kszhpc.cluster import devices, launcher, memory, signals
 from kszhpc.cluster.world import World
 from kszhpc.config.load import load_config
 from kszhpc.config.schema import Config
@@ -129,7 +129,7 @@ def begin_resumable() -> Callable[[World, Config, devices.Placement], Job]:
 def execute(parser: Parser, command: Command, argv: Sequence[str] | None) -> int:
     """Run a command on every rank, and return its exit status."""
     signals.dump_stacks_on_signal(sys.__stderr__ or sys.stderr)
-    devices.keep_freed_memory()
+    memory.keep_freed()
     atexit.register(gc.freeze)  # or Python spends half a second collecting JAX's modules at exit
     try:
         world = World.join()

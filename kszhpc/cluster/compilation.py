@@ -10,7 +10,7 @@ from pathlib import Path
 
 from kszhpc.theory.cache import cache_directory
 
-MOST_ENTRIES = 1000
+MOST_ENTRIES, MOST_BYTES = 1000, 2**30
 
 _compiling: list[float] = []
 
@@ -42,6 +42,9 @@ def use_compilation_cache(prune: bool) -> None:
     import jax
 
     jax.monitoring.register_event_duration_secs_listener(_count)
+    if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
+        # JAX lets its process 0 write XLA's autotuning cache, and every rank is a process 0.
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     if any(name.startswith("JAX_") and "CACHE" in name for name in os.environ):
         return
     folder = cache_directory() / f"compiled-{_processor()}"
@@ -51,5 +54,18 @@ def use_compilation_cache(prune: bool) -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
         if prune:
-            for path in sorted(folder.iterdir(), key=os.path.getmtime)[:-MOST_ENTRIES]:
-                path.unlink(missing_ok=True)
+            prune_cache(folder)
+
+
+def prune_cache(folder: Path) -> None:
+    """Keep the newest entries. JAX's own limit needs file locks, which clusters may lack."""
+    entries = []
+    for path in folder.iterdir():
+        with suppress(OSError):  # another job may be pruning too
+            if path.is_file():
+                entries.append((path.stat().st_mtime, path.stat().st_size, path))
+    total = 0
+    for count, (_, size, path) in enumerate(sorted(entries, reverse=True), 1):
+        total += size
+        if count > MOST_ENTRIES or total > MOST_BYTES:
+            path.unlink(missing_ok=True)

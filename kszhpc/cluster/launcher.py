@@ -40,8 +40,10 @@ def detect(environment: Environment) -> Launch | None:
     tasks = _number(environment, "SLURM_STEP_NUM_TASKS", "SLURM_NTASKS")
     if local is None and tasks and (in_step or task > 0):
         return Launch("srun", tasks, task, _number(environment, "SLURM_LOCALID"))
-    any_rank = _number(environment, "PMI_RANK", "PMIX_RANK", "PALS_RANKID")
+    any_rank = _number(environment, "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
     if any_rank is not None:
+        if local is None:  # srun sets Cray's variable too, so it tells no launcher apart
+            local = _number(environment, "PMI_LOCAL_RANK", "FLUX_TASK_LOCAL_ID")
         return Launch("mpiexec", _number(environment, "PMI_SIZE"), any_rank, local)
     return None
 

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import logging
 import os
 import socket
 import threading
@@ -10,6 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from kszhpc.errors import InputError
+
+log = logging.getLogger(__name__)
 
 PATIENCE_SECONDS = 2.0  # for a killed job to finish dying
 BEAT_SECONDS = 5.0
@@ -21,7 +24,8 @@ class DirectoryLock:
 
     Some cluster file systems lock within a node only, or not at all. So the holder also names
     itself in the file and touches it regularly, and a name that the kernel cannot vouch for is
-    watched until it either beats or goes stale.
+    watched until it either beats or goes stale. Only a change of the file's time counts, never
+    its value, since the nodes' clocks may differ.
     """
 
     def __init__(self, directory: Path) -> None:
@@ -69,17 +73,22 @@ class DirectoryLock:
         host = socket.gethostname()
         vouched = self._kernel_lock() and self._holder().startswith(f"{host},")
         if self._holder() and not vouched:
-            path = self._directory / ".lock"
-            last = path.stat().st_mtime
-            deadline = time.monotonic() + min(STALE_SECONDS, last + STALE_SECONDS - time.time())
+            log.info("waiting %.0f s to see if %s is still running", STALE_SECONDS, self._holder())
+            last, deadline = self._last_beat(), time.monotonic() + STALE_SECONDS
             while time.monotonic() < deadline and self._holder():
                 time.sleep(0.2)
-                if path.stat().st_mtime != last and self._holder():
+                if self._last_beat() != last and self._holder():
                     raise self._busy()
         with suppress(OSError):  # a full disk is reported by the first real write
             os.ftruncate(self._file, 0)
             os.pwrite(self._file, f"{host}, process {os.getpid()}".encode(), 0)
             os.fsync(self._file)
+
+    def _last_beat(self) -> int | None:
+        """The file is opened anew, because only then does NFS ask its server."""
+        with suppress(OSError), open(self._directory / ".lock", "rb") as stream:
+            return os.fstat(stream.fileno()).st_mtime_ns
+        return None
 
     def _beat(self) -> None:
         while not self._done.wait(BEAT_SECONDS):

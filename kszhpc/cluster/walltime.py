@@ -25,6 +25,8 @@ def slurm_seconds_left() -> float | None:
         return int(os.environ["SLURM_JOB_END_TIME"]) - time.time()
     if not job:
         return None
+    if task := os.environ.get("SLURM_ARRAY_TASK_ID"):  # one task's job ID is the whole array's
+        job = f"{os.environ.get('SLURM_ARRAY_JOB_ID', job)}_{task}"
     try:
         answer = subprocess.run(
             ["squeue", "--noheader", f"--jobs={job}", "--format=%L"],

@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from kszhpc.cluster import launcher
+from kszhpc.cluster import gpus, launcher
+from kszhpc.cluster.watchdog import Watchdog
 from kszhpc.errors import InputError, KszError
 
 # NumPy and JAX are imported late: their thread counts are chosen after MPI has started.
@@ -41,6 +42,7 @@ class World:
         self.size: int = comm.Get_size() if comm else 1
         self._device_comm = comm.Clone() if comm else None  # mpi4py never uses it
         self._failure_comm = comm.Clone() if comm else None
+        self.watchdog = Watchdog()
 
     @classmethod
     def join(cls) -> World:
@@ -48,6 +50,8 @@ class World:
         launch = launcher.detect(os.environ)
         if launch is None or launch.tasks == 1:
             return cls()
+        if launch.local_rank is not None:
+            gpus.hide_others(launch.local_rank)
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError) as error:
@@ -73,20 +77,25 @@ class World:
             )
         return slab(bins, self.size, self.rank)
 
+    def _call(self, name: str, *arguments: Any) -> Any:
+        """One of the communicator's collectives."""
+        with self.watchdog.waiting():
+            return getattr(self.comm, name)(*arguments)
+
     def barrier(self) -> None:
         if self.comm:
-            self.comm.Barrier()
+            self._call("Barrier")
 
     def broadcast(self, value: T, root: int = 0) -> T:
-        return self.comm.bcast(value, root) if self.comm else value
+        return self._call("bcast", value, root) if self.comm else value
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
-        return self.comm.allgather(value) if self.comm else [value]
+        return self._call("allgather", value) if self.comm else [value]
 
     def exchange(self, values: list[T]) -> list[T]:
         """Send one value to each rank, and return what each has sent here."""
-        return self.comm.alltoall(values) if self.comm else values
+        return self._call("alltoall", values) if self.comm else values
 
     def all_bins(self, local: Array) -> Array:
         """The ranks' slabs joined along the first axis. Not for full-size maps."""
@@ -98,7 +107,7 @@ class World:
         if not self.comm:
             return local
         total = local.copy()
-        self.comm.Allreduce(local, total)
+        self._call("Allreduce", local, total)
         return total
 
     def device_sum(self, local: jax.Array) -> jax.Array:
@@ -116,6 +125,21 @@ class World:
         from mpi4py import MPI
 
         return jax.jit(partial(load_mpi4jax().allreduce, op=MPI.SUM, comm=self._device_comm))
+
+    def from_first(self, arrays: T) -> T:
+        """The first rank's pytree of device arrays, inside a jitted function or not.
+
+        Ranks that compute "the same" array need not round alike: GPUs are tuned anew in each
+        process. Whatever a solve builds on from step to step is therefore taken from one rank.
+        """
+        return self._device_broadcast(arrays) if self.comm else arrays
+
+    @cached_property
+    def _device_broadcast(self) -> Callable[[Any], Any]:
+        import jax
+
+        one = partial(load_mpi4jax().bcast, root=0, comm=self._device_comm)
+        return jax.jit(partial(jax.tree.map, one))
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -13,7 +13,7 @@ from kszhpc.config.rules import conflicts
 from kszhpc.config.schema import Config
 from kszhpc.config.section import Section
 from kszhpc.errors import InputError
-from kszhpc.text import read_text
+from kszhpc.files import read_text
 
 
 def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:

@@ -1,5 +1,6 @@
 """Keys that are each valid but do not go together."""
 
+from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -97,5 +98,16 @@ def _prepare(prepare: Prepare) -> Iterator[str]:
         yield "give either [prepare.galaxies] or [prepare.catalogue]."
     if prepare.agora and (prepare.galaxies or prepare.ivar or prepare.cmb_mask):
         yield "[prepare.agora] makes its own maps: drop [prepare.galaxies], .ivar and .cmb_mask."
+    catalogue, maps = prepare.catalogue, prepare.galaxies
+    for name, paths in (
+        ("catalogue.paths", catalogue and catalogue.paths),
+        ("catalogue.randoms", catalogue and catalogue.randoms),
+        ("galaxies.paths", maps and maps.paths),
+    ):
+        if paths == [] and name.endswith("paths"):
+            yield f"prepare.{name} is empty. Name a file."
+        for path, count in Counter(paths or ()).items():
+            if count > 1:
+                yield f"prepare.{name} lists {path} twice, so it would count twice. List it once."
     if len({table is None for table in (prepare.gg_table, prepare.ge_table, prepare.ee_table)}) > 1:
         yield "give all of prepare.gg_table, ge_table and ee_table, or none."

@@ -34,6 +34,9 @@ class Data(Section):
     """The dataset that is reconstructed."""
 
     path: File = key(..., "the dataset; made first if it is missing and the config says how")
+    allow_stale: bool = key(
+        False, "use it even if it was made from other inputs than this config's"
+    )
     check_power: bool = key(True, "compare the maps' power with what the model expects")
 
 
@@ -161,6 +164,9 @@ class Cluster(Section):
     cuda_aware_mpi: bool = key(False, "hand GPU buffers straight to MPI")
     threads: int | None = key(None, "CPU threads of a rank; else its share of the cores", ge=1)
     memory_gb: Positive | None = key(None, "memory of a rank's device; else it is detected")
+    stall_minutes: float = key(
+        10.0, "end with status 75 once a rank is silent, or all wait, this long; 0 for never", ge=0
+    )
     rank_logs: bool = key(False, "write logs/rank-N.log in the output directory")
 
 
@@ -173,12 +179,16 @@ class Experiment(Section):
     noise_uk_arcmin: Positive | None = key(None, "white noise of the map as stored")
     noise_table: File | None = key(None, "columns l, then noise spectra in µK²")
     noise_column: int = key(1, "which column of it; l is column 0", ge=1)
-    noise_form: Annotated[Literal["cl", "dl"], AnyCase] = key("cl", "`dl` is l(l+1) C_l / 2π")
+    noise_form: Annotated[Literal["cl", "dl"], AnyCase] = key(
+        "cl", "`dl` is l(l+1) C_l / 2π; unset, a column named D_l is taken as that"
+    )
     noise_deconvolved: bool | None = key(
         None, "whether the table is divided by the beam², as ILC curves are; needed with a beam"
     )
     beam_arcmin: float | None = key(None, "FWHM of a Gaussian beam; 0 for none", ge=0, le=600)
-    beam_table: File | None = key(None, "columns l and B_l; it is normalised to 1 at its first row")
+    beam_table: File | None = key(
+        None, "columns l and B_l, or a FITS beam; it is normalised to 1 at its first row"
+    )
     extra_table: File | None = key(
         None, "columns l and sky power in µK² that galaxies do not trace"
     )

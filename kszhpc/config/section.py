@@ -18,7 +18,7 @@ def _resolve(value: Any, info: ValidationInfo) -> Path:
     return Path(os.path.realpath(folder / os.path.expanduser(value)))
 
 
-def _listed(value: Any) -> Any:
+def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
@@ -35,9 +35,9 @@ def key(default: Any, meaning: str, **limits: Any) -> Any:
 
 
 File = Annotated[Path, BeforeValidator(_resolve)]
-Files = Annotated[list[File], BeforeValidator(_listed)]
+Files = Annotated[list[File], BeforeValidator(as_list)]
 Positive = Annotated[float, Field(gt=0)]
-PerBin = Annotated[list[Positive], BeforeValidator(_listed)]
+PerBin = Annotated[list[Positive], BeforeValidator(as_list)]
 AnyCase = BeforeValidator(_lower)
 Shape = Annotated[
     list[Annotated[int, Field(ge=8, le=MAX_SIDE)]],

@@ -6,9 +6,11 @@ from pydantic import Field
 
 from kszhpc.config.section import AnyCase, File, Files, Positive, Section, Shape, key
 
+Cuts = dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]]
+
 
 class SkyMap(Section):
-    """A HEALPix or rectangular FITS map."""
+    """A HEALPix, HealSparse or rectangular map."""
 
     path: File = key(..., "the file")
     field: int | str | None = key(None, "a HEALPix column by name or number, or a plane of a cube")
@@ -28,6 +30,14 @@ class CmbMap(SkyMap):
     )
 
 
+class IvarMap(SkyMap):
+    """The inverse variance of each of its pixels."""
+
+    unit: str | None = key(
+        None, "`K`, `mK` or `uK`, for one over its square; else the header's, else the CMB map's"
+    )
+
+
 class GalaxyMaps(Section):
     """Galaxies that are binned already."""
 
@@ -41,27 +51,30 @@ class GalaxyMaps(Section):
 
 
 class Catalogue(Section):
-    """Galaxies or halos, one to a row: FITS, HDF5, npz, CSV or ECSV."""
+    """Galaxies or halos, one to a row: FITS, HDF5, Parquet, npz, CSV or ECSV."""
 
     paths: Files = key(..., "one file or several")
     table: str | int | None = key(None, "the HDF5 group or FITS extension, if there are several")
     ra: str | None = key(None, "column of right ascension; usual names are recognised")
     dec: str | None = key(None, "column of declination")
     z: str | None = key(None, "column of redshift")
-    angle_unit: Annotated[Literal["deg", "rad"], AnyCase] | None = key(
-        None, "else the file's unit, else degrees"
+    angle_unit: Annotated[Literal["deg", "rad", "hourangle"], AnyCase] | None = key(
+        None, "else the file's unit, else degrees; with `hourangle`, Dec is in degrees"
     )
     frame: Annotated[Literal["equatorial", "galactic"], AnyCase] = key(
         "equatorial", "with `galactic`, `ra` and `dec` name the columns of l and b"
     )
-    weight: str | None = key(None, "column of weights, or of masses")
+    weight: str | list[str] | None = key(
+        None, "column of weights or masses, or several to multiply"
+    )
     weight_power: float = key(1.0, "a row counts as its weight to this power")
     weight_paths: Files | None = key(None, "files that hold `weight`, row for row with `paths`")
-    cuts: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = key(
-        {}, "keeps low ≤ value ≤ high: `{ MAG_Z = [0, 21.5] }`"
-    )
+    weight_table: str | int | None = key(None, "as `table`, for those files")
+    cuts: Cuts = key({}, "keeps low ≤ value ≤ high, of the randoms too: `{ MASKBITS = [0, 0] }`")
+    galaxy_cuts: Cuts = key({}, "likewise, of the galaxies alone: `{ MAG_Z = [0, 21.5] }`")
     randoms: Files | None = key(None, "unclustered points that trace the completeness")
-    randoms_weight: str | None = key(None, "their column of weights")
+    randoms_table: str | int | None = key(None, "as `table`, for those files")
+    randoms_weight: str | list[str] | None = key(None, "as `weight`, for the randoms")
     randoms_smoothing_arcmin: float | None = key(
         None, "Gaussian σ that smooths them; else enough for 5% shot noise", ge=0
     )
@@ -97,7 +110,7 @@ class Prepare(Section):
     pixel_arcmin: Positive = key(1.72, "pixel size", ge=0.05, le=600)
     cmb: CmbMap | None = key(None, "")
     cmb_mask: SkyMap | None = key(None, "Pixels of the CMB map to leave out are 0.")
-    ivar: SkyMap | None = key(None, "Inverse variance of each pixel, in the CMB map's unit.")
+    ivar: IvarMap | None = key(None, "")
     galaxies: GalaxyMaps | None = key(None, "")
     catalogue: Catalogue | None = key(None, "")
     galaxy_mask: SkyMap | None = key(None, "The galaxies' completeness, from 0 to 1.")

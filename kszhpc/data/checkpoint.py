@@ -59,7 +59,11 @@ _put = jax.jit(lambda leaf, index, values: leaf.at[index].set(values), donate_ar
 def save(world: World, directory: Path, bins: int, state: Any, record: Record) -> Path:
     """Write the state, then delete all but the newest checkpoints."""
     own, leaves = world.slab(bins), list(_leaves(state))
-    binned = [(name, leaf, kind) for name, leaf, kind in leaves if kind != "whole"]
+    binned = [
+        (name, leaf if kind == "slab" else world.from_first(leaf), kind)
+        for name, leaf, kind in leaves
+        if kind != "whole"
+    ]
     layout = {f"state/{name}": (leaf.shape[1:], leaf.dtype) for name, leaf, _ in binned}
     layout |= {f"checksums/{name}": ((), np.uint32) for name, _, _ in binned}
 

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from kszhpc.config.section import MAX_BINS, MAX_REDSHIFT, MAX_SIDE
-from kszhpc.data.stored import attribute, open_stored, reading, stamp
+from kszhpc.data.stored import attribute, missing_values, open_stored, reading, stamp, stated_unit
 from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array, Band, Patch, extend
 from kszhpc.theory.galaxies import TracerSpectra
@@ -33,6 +33,14 @@ ENTRIES = {
     ],
     "spectra": ["P_gg", "P_ge", "P_ee"],
 }
+UNITS = {
+    "cmb/temperature": ["uK"],
+    "cmb/ivar": ["uK-2"],
+    "cmb/noise_cl": ["uK2 sr", "uK2"],
+    "cmb/extra_cl": ["uK2 sr", "uK2"],
+    "galaxies/number_density": ["sr-1"],
+    "truth/velocity": ["km/s"],
+}
 LARGEST_VALUE = 1e20  # beyond it a number is a marker such as HEALPix's UNSEEN
 
 
@@ -47,7 +55,8 @@ class Header:
     bias: Array
     photo_z: RedshiftDistributions | None = None
     wcs: str | None = None  # FITS header cards
-    recipe: str | None = None  # the config sections that made the file, as JSON
+    made_from: str | None = None  # its inputs and keys, as JSON
+    recipe: str | None = None  # in its place, in the files of release 0.1.0
 
     @property
     def bins(self) -> int:
@@ -66,7 +75,7 @@ class Header:
         if self.photo_z:
             arrays |= {"galaxies/nz": self.photo_z.nz, "galaxies/nz_redshift": self.photo_z.z}
         attributes = {"pixel_arcmin": self.patch.pixel_arcmin, "periodic": self.periodic}
-        optional = {"wcs": self.wcs, "recipe": self.recipe}
+        optional = {"wcs": self.wcs, "made_from": self.made_from}
         return arrays, stamp("dataset") | attributes | {k: v for k, v in optional.items() if v}
 
 
@@ -85,8 +94,10 @@ class Dataset:
         self.path, self.seconds_reading = path, 0.0
         self._file = open_stored(path, "dataset")
         try:
-            self._check_names()
-            self.header = self._read_header()
+            with reading(path):
+                self._check_names()
+                self._check_units()
+                self.header = self._read_header()
         except InputError:
             self.close()
             raise
@@ -117,6 +128,20 @@ class Dataset:
                     raise self.error(f"unknown entry {group}/{name}: {hint}")
                 log.warning("%s: %s/%s is ignored: %s", self.path, group, name, hint)
 
+    def _check_units(self) -> None:
+        """Those that the file's writer noted in an attribute."""
+        for name, wanted in UNITS.items():
+            entry = self._file.get(name)
+            if entry is not None and (unit := stated_unit(entry)):
+                from kszhpc.readers.units import in_units_of, stated
+
+                sizes = (in_units_of(unit, choice) or 0.0 for choice in wanted)
+                if stated(unit) and not any(abs(size - 1) < 1e-6 for size in sizes):
+                    raise self.error(
+                        f"{name} says that it is in {unit}, but it must be in {wanted[0]}. "
+                        "Convert it, or mend its attribute."
+                    )
+
     def shape(self, name: str, *allowed: tuple[int | None, ...]) -> tuple[int, ...]:
         """An entry's shape, which must match one of `allowed`; None matches any length."""
         entry = self._file.get(name)
@@ -137,7 +162,9 @@ class Dataset:
     def read(self, name: str, index: int | None = None, dtype: type = np.float32) -> Array:
         started = time.perf_counter()
         with reading(self.path), np.errstate(over="ignore"):
-            values: Array = np.asarray(self._file[name][() if index is None else index], dtype)
+            entry = self._file[name]
+            stored = np.asarray(entry[() if index is None else index])
+            values: Array = np.asarray(missing_values(entry, stored), dtype)
         self.seconds_reading += time.perf_counter() - started
         return values
 
@@ -185,6 +212,7 @@ class Dataset:
             bias=self._values("galaxies/bias", (bins,), positive=True),
             photo_z=photo_z,
             wcs=attribute(self._file, "wcs"),
+            made_from=attribute(self._file, "made_from"),
             recipe=attribute(self._file, "recipe"),
         )
 

@@ -12,8 +12,8 @@ import numpy as np
 from kszhpc.cluster.hdf5 import open_file, write_shared
 from kszhpc.cluster.world import World
 from kszhpc.errors import InputError
+from kszhpc.files import HDF5, describe
 from kszhpc.sky.patch import Array
-from kszhpc.text import describe
 
 VERSIONS = {"dataset": 1, "checkpoint": 1, "result": 1, "journal": 1, "network": 1, "fit": 1}
 
@@ -31,11 +31,38 @@ def attribute(owner: h5py.HLObject, name: str, default: Any = None) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
+def stated_unit(entry: h5py.HLObject) -> str | None:
+    labels = [name for name in entry.attrs if name.lower() in ("unit", "units", "bunit")]
+    return str(attribute(entry, labels[0])).strip() or None if labels else None
+
+
+def missing_values(entry: h5py.Dataset, values: Array) -> Array:
+    """Values read from `entry`, with NaN where it marks them as missing, and unpacked.
+
+    These are netCDF's conventions. HDF5's own fill value counts if it is no ordinary number.
+    """
+    if values.dtype.kind not in "fiu":
+        return values
+    markers = [
+        entry.attrs[n] for n in ("_FillValue", "missing_value", "fill_value") if n in entry.attrs
+    ]
+    if not entry.dtype.names and not 0 <= entry.fillvalue < 99:
+        markers.append(entry.fillvalue)
+    if markers:
+        listed = np.concatenate([np.ravel(marker) for marker in markers]).astype(values.dtype)
+        values = np.where(np.isin(values, listed), np.nan, values)
+    if "scale_factor" in entry.attrs or "add_offset" in entry.attrs:
+        values = values * attribute(entry, "scale_factor", 1.0) + attribute(
+            entry, "add_offset", 0.0
+        )
+    return values
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     try:
         yield
-    except OSError as error:
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
         raise InputError(
             f"{path}: the file is damaged or cut short ({error}). Copy or make it again."
         ) from None
@@ -44,7 +71,7 @@ def reading(path: Path) -> Iterator[None]:
 def open_stored(path: Path, kind: str) -> h5py.File:
     """Open a file of this package, or say what it is instead."""
     found = describe(path)
-    if found != "an HDF5 file" and not h5py.is_hdf5(path):
+    if found != HDF5:
         raise InputError(
             f"{path}: this is {found}, not a kszhpc {kind} (HDF5)."
             + (" kszhpc-prepare makes a dataset from survey files." if kind == "dataset" else "")

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from kszhpc.inference.solver import Differentiable, Stack, State, Tree, ratio
+from kszhpc.inference.solver import Differentiable, Stack, State, Tree, agreed, ratio
 
 PATIENCE = 6
 SAFETY = 0.6  # of the rate at which the stiffest mode would turn unstable
@@ -37,7 +37,8 @@ class Adam:
         return optax.scale_by_adam(self.b1, self.b2, self.epsilon)
 
     def start(self, posterior: Differentiable) -> State:
-        state: State = self._begin(*posterior.start())
+        position, scale, curvature = posterior.start()
+        state: State = self._begin(agreed(posterior.world, position), scale, curvature)
         return state
 
     @partial(jax.jit, static_argnums=0, donate_argnums=1)
@@ -94,12 +95,14 @@ class Adam:
         # Round-off makes a converged gradient jitter, which is no reason to slow down.
         waited = jnp.where(convergence < state["best"] + 1e-5, 0, state["waited"] + 1)
         growing = self.back_off & ((waited >= PATIENCE) | (convergence > 2 * state["best"] + 1e-5))
+        throttle = jnp.where(growing, state["throttle"] / 2, state["throttle"])
+        shared, throttle = posterior.world.from_first((shared, throttle))
         return {
             "position": {**shared, "slab": sweep.slab},
             "moments": {"shared": moments, "slab": sweep.carried},
             "scale": state["scale"],
             "ceiling": state["ceiling"],
-            "throttle": jnp.where(growing, state["throttle"] / 2, state["throttle"]),
+            "throttle": throttle,
             "best": jnp.where(growing, convergence, jnp.minimum(state["best"], convergence)),
             "waited": jnp.where(growing, 0, waited),
             "step": count,

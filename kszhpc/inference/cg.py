@@ -25,6 +25,8 @@ class ConjugateGradients:
     The position is the running mean of the iterates that has the least residual (minimal
     residual smoothing; Zhou & Walker 1994). The iterates' own residual jumps about while the
     slow modes under a mask settle.
+
+    The first rank's recurrence is the one that counts: the others multiply its direction.
     """
 
     def start(self, posterior: Quadratic) -> State:
@@ -32,11 +34,10 @@ class ConjugateGradients:
         return state
 
     def step(self, posterior: Quadratic, state: State) -> State:
+        direction = posterior.world.from_first(state["direction"])
+        curved = posterior.hessian_product(direction)
         advanced: State = _advance(
-            posterior.inner,
-            posterior.preconditioner,
-            state,
-            posterior.hessian_product(state["direction"]),
+            posterior.inner, posterior.preconditioner, state | {"direction": direction}, curved
         )
         return advanced
 
@@ -154,10 +155,12 @@ def solve_across(
     left = pull if start is None else _difference(pull, posterior.hessian_product(start))
     state = _begin(posterior.inner, posterior.preconditioner, np.float32(0), left)
     goal = max(tolerance, residual / max(float(state["scale"]) ** 0.5, 1e-30))
+    watched = world.watchdog.steps()
     for steps in range(1, MAX_AUXILIARY_STEPS + 1):
-        state = jax.block_until_ready(ConjugateGradients().step(posterior, state))
+        with watched():
+            state = jax.block_until_ready(ConjugateGradients().step(posterior, state))
         if world.broadcast(not float(state["convergence"]) > goal):
-            change = state["position"]
+            change = world.from_first(state["position"])
             return change if start is None else jax.tree.map(jnp.add, start, change), steps
     raise KszError(
         f"an auxiliary solve has not converged in {MAX_AUXILIARY_STEPS} steps. Is only a sliver "

@@ -11,6 +11,7 @@ import numpy as np
 from kszhpc.inference.geometry import Geometry
 from kszhpc.inference.spectra import Spectra
 from kszhpc.sky.patch import Array
+from kszhpc.sky.primitives import HIGHEST
 
 BLOCKS = 8
 REACH = 2 * BLOCKS + 2  # pixels that one output can see, in each direction
@@ -19,16 +20,20 @@ TILE = 256
 Weights = dict[str, dict[str, Any]]
 
 
+def _convolve(x: jax.Array, channels: int, name: str, **options: Any) -> jax.Array:
+    return hk.Conv2D(channels, 3, name=name, **options)(x, precision=HIGHEST)
+
+
 def _resnet(estimate: jax.Array, context: jax.Array, channels: int) -> jax.Array:
     """(batch, ny, nx) in, and the same out. It starts as the identity."""
     scale = jnp.exp(context[:, :1, None])
     inputs = (estimate / scale)[..., None]
     told = jnp.broadcast_to(context[:, None, None], (*estimate.shape, context.shape[1]))
-    x = hk.Conv2D(channels, 3, name="first")(jnp.concatenate([inputs, told], axis=-1))
+    x = _convolve(jnp.concatenate([inputs, told], axis=-1), channels, "first")
     for block in range(BLOCKS):
-        inner = jax.nn.gelu(hk.Conv2D(channels, 3, name=f"block{block}_a")(x))
-        x += hk.Conv2D(channels, 3, name=f"block{block}_b")(inner) / BLOCKS**0.5
-    return estimate + scale * hk.Conv2D(1, 3, w_init=jnp.zeros, name="last")(x)[..., 0]
+        inner = jax.nn.gelu(_convolve(x, channels, f"block{block}_a"))
+        x += _convolve(inner, channels, f"block{block}_b") / BLOCKS**0.5
+    return estimate + scale * _convolve(x, 1, "last", w_init=jnp.zeros)[..., 0]
 
 
 _network: Any = hk.without_apply_rng(hk.transform(_resnet))

@@ -173,7 +173,8 @@ class Problem:
             self.geometry, map_cl, self.spectra.beam, self.noise.taper, excess
         )
         # Masked pixels are free, so their last filling is merely a good start for the next.
-        data, self._temperature = observe(likelihood, self._temperature, self.filter_tolerance)
+        observed = observe(likelihood, self._temperature, self.filter_tolerance)
+        data, self._temperature = observed if excess is None else self.world.from_first(observed)
         return likelihood, data
 
     @cached_property

@@ -3,6 +3,9 @@
 A position is a dict of fields. Those under "slab" hold this rank's bins; every rank holds the
 others whole. A solver's state is one pytree with at least "position", "step", "value"
 (-2 ln P) and "convergence". Gradients are those of -ln P.
+
+Ranks need not round alike, so outside "slab" only the first rank's state counts. A solver hands
+the others what they need of it at each step, and `agreed` hands them the rest.
 """
 
 from collections.abc import Callable
@@ -11,6 +14,8 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+
+from kszhpc.cluster.world import World
 
 Tree = Any
 State = dict[str, Any]
@@ -63,6 +68,9 @@ class Preconditioner(Protocol):
 
 class Quadratic(Protocol):
     @property
+    def world(self) -> World: ...
+
+    @property
     def preconditioner(self) -> Preconditioner | None: ...
 
     def at_zero(self) -> tuple[jax.Array, Tree]:
@@ -76,6 +84,9 @@ class Quadratic(Protocol):
 
 
 class Differentiable(Protocol):
+    @property
+    def world(self) -> World: ...
+
     def start(self) -> Start: ...
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
@@ -87,6 +98,11 @@ class Solver(Protocol):
 
     def step(self, posterior: Any, state: State) -> State:
         """It may reuse the memory of `state`."""
+
+
+def agreed(world: World, position: Tree) -> Tree:
+    """A position with the first rank's copy of every field that all ranks hold."""
+    return position | world.from_first({n: x for n, x in position.items() if n != "slab"})
 
 
 def keep_gradient(fields: Stack, gradient: Tree, carried: Stack) -> tuple[Tree, Tree]:

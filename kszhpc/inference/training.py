@@ -78,4 +78,5 @@ class Trainer:
         flat, unflatten = ravel_pytree((loss, error(estimates), gradient))
         loss, linear, gradient = unflatten(self.world.device_sum(flat))
         change, moments = self._optimiser.update(gradient, state[1])
-        return (optax.apply_updates(state[0], change), moments), loss / jnp.maximum(linear, 1e-30)
+        weights = self.world.from_first(optax.apply_updates(state[0], change))
+        return (weights, moments), loss / jnp.maximum(linear, 1e-30)

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from kszhpc.config.survey_files import Agora, SkyMap
-from kszhpc.data.agora import AgoraShell
-from kszhpc.data.skymap import Region, open_region, read_values
 from kszhpc.errors import InputError
 from kszhpc.prepare.target import Target
+from kszhpc.readers.agora import AgoraShell
+from kszhpc.readers.skymap import Region, open_region, read_values, sample
 from kszhpc.simulate.observe import observe_cmb
 from kszhpc.sky.modes import coarse_points
 from kszhpc.sky.patch import Array, Patch
@@ -49,15 +49,21 @@ class AgoraSky:
         self._coarse = target.projection.at(y[:, None], x)
 
     def _open(self, path: Path) -> Region:
-        # A simulation has no frame of its own, so it takes the patch's.
-        source = SkyMap.model_validate({"path": path, "frame": self.frame})
-        return open_region(source, KEY, self.target.projection)
+        # Unless its files state one, a simulation has no frame of its own, and takes the patch's.
+        source = SkyMap.model_validate({"path": path})
+        return open_region(source, KEY, self.target.projection, default_frame=self.frame)
 
     def _read(self, path: Path) -> Array:
         region = self._open(path)
-        if region.pixel_rad != self._region.pixel_rad:
-            raise InputError(f"{path}: its Nside differs from the first shell's.")
-        return np.nan_to_num(read_values(region))
+        if (region.pixel_rad, region.frame) != (self._region.pixel_rad, self._region.frame):
+            raise InputError(f"{path}: its Nside or frame differs from the first shell's.")
+        values = read_values(region)
+        if sample(region, np.isnan(values), self.target.projection.positions).any():
+            raise InputError(
+                f"{path}: it has no data in part of the patch, where a shell must be whole. "
+                "Move the patch, or copy the file again."
+            )
+        return np.nan_to_num(values)
 
     def _distance_factors(self, index: int) -> dict[str, float]:
         """d_A² under each convention, over the comoving distance² in Mpc/h."""

@@ -1,27 +1,22 @@
 """Counting a catalogue's rows in pixels and redshift bins."""
 
-import logging
-import math
 from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from kszhpc.config.survey_files import Catalogue
 from kszhpc.errors import InputError
+from kszhpc.prepare.footprint_checks import FootprintCheck, follows_the_sky
 from kszhpc.prepare.galaxy_maps import Bin
 from kszhpc.prepare.masks import LEAST_COMPLETENESS, GalaxyMasks
-from kszhpc.prepare.rows import READ, RowReader
+from kszhpc.prepare.randoms import Randoms
+from kszhpc.prepare.repeats import RowSample, check_own_randoms, check_repeats
+from kszhpc.prepare.rows import READ, RowReader, Rows
 from kszhpc.prepare.target import Target
 from kszhpc.sky.patch import Array
 from kszhpc.sky.projection import Positions
 
-log = logging.getLogger(__name__)
-
-RANDOMS_PER_KERNEL = 400
-FOOTPRINT_LEVEL = 0.5  # smoothed randoms fall to half their density at a survey's edge
-SURELY_OCCUPIED = 60  # a block that expects this many galaxies is not empty by chance
 KEPT = "kept"
 
 
@@ -44,88 +39,75 @@ class Binner:
             RowReader(path, settings, other, randoms=False)
             for path, other in zip(settings.paths, weights, strict=True)
         ]
-        self._randoms = [
-            RowReader(path, settings, None, randoms=True) for path in settings.randoms or ()
-        ]
+        self._randoms = Randoms(settings, self._readers) if settings.randoms else None
+        mend = "prepare.galaxy_mask or prepare.catalogue.randoms"
+        self.check = FootprintCheck(settings.paths[0], target.patch.shape, mend)
         self.everywhere: Counter[str] = Counter()  # the same on all ranks
         self.here: Counter[str] = Counter()  # of this rank's bins
-
-    def _from_randoms(self) -> Array:
-        """Their density relative to where the survey is deepest; shot noise takes it past 1."""
-        patch, tally = self.target.patch, Counter[str]()
-        density, count = np.zeros(patch.ny * patch.nx), 0
-        for reader in self._randoms:
-            for rows in reader.rows(tally):
-                places = self.target.projection.places(rows.positions)
-                np.add.at(density, places[places >= 0], rows.weights[places >= 0])
-                count += int(np.count_nonzero(places >= 0))
-        if count < RANDOMS_PER_KERNEL:
-            raise InputError(
-                f"prepare.catalogue.randoms: only {count} of {tally[READ]} fall in the patch, too "
-                "few for a footprint. Check prepare.centre_deg, or give prepare.galaxy_mask."
-            )
-        density = density.reshape(patch.shape)
-
-        def smooth(sigma: float) -> tuple[Array, Array]:
-            field = gaussian_filter(density, sigma)
-            return field, field > FOOTPRINT_LEVEL * np.sum(field**2) / np.sum(field)
-
-        # The width follows from the density, and so from the area that the randoms cover.
-        inside = np.ones(patch.shape, bool)
-        for _ in range(2):
-            sigma = math.sqrt(max(RANDOMS_PER_KERNEL * inside.sum() / count - 1, 0) / (4 * math.pi))
-            if self.settings.randoms_smoothing_arcmin is not None:
-                sigma = self.settings.randoms_smoothing_arcmin / patch.pixel_arcmin
-            field, inside = smooth(sigma)
-        log.info("%d randoms in the patch, smoothed over %.1f′", count, sigma * patch.pixel_arcmin)
-        return np.asarray(inside * field / np.percentile(field[inside], 75), np.float32)
 
     def _selection(self) -> Array | None:
         selection = self.target.average(*self.masks.shared) if self.masks.shared else None
         if self._randoms:
-            selection = self._from_randoms() * (True if selection is None else selection > 0)
+            allowed = True if selection is None else selection > 0
+            selection = self._randoms.completeness(self.target) * allowed
         return selection
 
     def run(self, interrupt: Callable[[], None]) -> None:
         patch, bins = self.target.patch, self.bins
         self._shared = self._selection()
         self._counts = np.zeros((len(bins), patch.ny * patch.nx), np.float32)
-        self._sums = np.zeros((2, len(bins)))
-        seen = None
+        self._sums, self._scale, self._seen = np.zeros((2, len(bins))), 0.0, None
         if self._shared is not None or self.masks.per_bin:
             selections = map(self._bin_selection, bins if self.masks.per_bin else bins[:1])
-            seen = np.array([np.ravel(selection) > 0 for selection in selections])  # type: ignore[arg-type]
-        scale = None  # keeps masses and their squares within range
-        for reader in self._readers:
+            self._seen = np.array([np.ravel(selection) > 0 for selection in selections])  # type: ignore[arg-type]
+        # For the cuts that the randoms lack: maps of the rows that are kept, and that each drops.
+        lacking = self._randoms.lacking if self._randoms else {}
+        names = [KEPT, *lacking] if lacking else []
+        mapped = {name: np.zeros(patch.ny * patch.nx, np.float32) for name in names}
+        samples, places = ([RowSample(r.table.path) for r in self._readers] for _ in range(2))
+        for reader, sample, place in zip(self._readers, samples, places, strict=True):
             for rows in reader.rows(self.everywhere):
                 interrupt()
-                scale = scale or float(rows.weights.mean())
-                index = np.searchsorted(self.z_edges, rows.z, "right") - 1
-                outside = (index < 0) | (index >= len(self.z_edges) - 1)
-                self.everywhere["outside the redshift range"] += int(outside.sum())
-                own = (index >= bins.start) & (index < bins.stop)
-                if not own.any():
-                    continue
-                lon, lat, frame = rows.positions
-                places = self.target.projection.places(Positions(lon[own], lat[own], frame))
-                index, weights, keep = (
-                    index[own] - bins.start,
-                    rows.weights[own] / scale,
-                    places >= 0,
+                sample.add(*rows.positions[:2], rows.z)
+                place.add(*rows.positions[:2])
+                self._count(rows)
+                for name, total in mapped.items():
+                    found = self.target.projection.places(rows.cut_away.get(name, rows.positions))
+                    np.add.at(total, found[found >= 0], np.float32(1))
+        check_repeats(samples)
+        check_own_randoms(places, self._randoms.samples if self._randoms else [])
+        for name, reader in lacking.items():
+            observed = np.asarray(self._shared) > 0
+            if follows_the_sky(*(mapped[n].reshape(patch.shape) * observed for n in (KEPT, name))):
+                raise InputError(
+                    f"the cut on {name} empties parts of the sky, but {reader.table.path} has no "
+                    "such column, so the randoms keep them and they would be read as voids. Add "
+                    "the column there, or cover those parts with prepare.galaxy_mask."
                 )
-                self.here["outside the patch"] += int((~keep).sum())
-                if seen is not None:
-                    masked = keep & ~seen[index % len(seen), places]
-                    self.here["masked"] += int(masked.sum())
-                    keep &= ~masked
-                index, places, weights = index[keep], places[keep], weights[keep]
-                self.here[KEPT] += len(index)
-                np.add.at(
-                    self._counts.ravel(),
-                    index * self._counts.shape[1] + places,
-                    weights.astype(np.float32),
-                )
-                self._sums += [np.bincount(index, weights**n, len(bins)) for n in (1, 2)]
+
+    def _count(self, rows: Rows) -> None:
+        bins = self.bins
+        if rows.weights.size and not self._scale:  # it keeps masses and their squares within range
+            self._scale = float(rows.weights.mean())
+        index = np.searchsorted(self.z_edges, rows.z, "right") - 1
+        outside = (index < 0) | (index >= len(self.z_edges) - 1)
+        self.everywhere["outside the redshift range"] += int(outside.sum())
+        own = (index >= bins.start) & (index < bins.stop)
+        if not own.any():
+            return
+        lon, lat, frame = rows.positions
+        places = self.target.projection.places(Positions(lon[own], lat[own], frame))
+        index, weights, keep = index[own] - bins.start, rows.weights[own] / self._scale, places >= 0
+        self.here["outside the patch"] += int((~keep).sum())
+        if self._seen is not None:
+            masked = keep & ~self._seen[index % len(self._seen), places]
+            self.here["masked"] += int(masked.sum())
+            keep &= ~masked
+        index, places, weights = index[keep], places[keep], weights[keep]
+        self.here[KEPT] += len(index)
+        flat = index * self._counts.shape[1] + places
+        np.add.at(self._counts.ravel(), flat, weights.astype(np.float32))
+        self._sums += [np.bincount(index, weights**n, len(bins)) for n in (1, 2)]
 
     def _bin_selection(self, index: int) -> Array | None:
         selection, own = self._shared, self.masks.own(index)
@@ -157,26 +139,9 @@ class Binner:
         counts, selection = self._counts[row].reshape(patch.shape), self._bin_selection(index)
         weights = np.ones(patch.shape, np.float32) if selection is None else selection
         area = weights.sum(dtype=float)
-        self._require_covered(counts, weights * (total**2 / squares / area), index)
         overdensity = counts / np.where(weights > 0, weights * (total / area), np.inf) - (
             weights > 0
         )
         completeness = None if selection is None else np.minimum(selection, 1)
+        self.check.add(index, counts * np.float32(total / squares), overdensity, selection)
         return Bin(overdensity, completeness, total**2 / squares / (area * patch.pixel_sr))
-
-    def _require_covered(self, counts: Array, expected: Array, index: int) -> None:
-        """Unobserved sky that no mask covers would be read as a deep void."""
-        side = max(8, math.ceil(math.sqrt(2 * SURELY_OCCUPIED / expected.max())))
-
-        def blocks(field: Array) -> Array:
-            for axis in (0, 1):
-                field = np.add.reduceat(field, np.arange(0, field.shape[axis], side), axis)
-            return field
-
-        sure = blocks(expected) > SURELY_OCCUPIED
-        if (empty := np.count_nonzero(sure & (blocks(counts) == 0))) > 0.03 * sure.sum():
-            raise InputError(
-                f"{self.settings.paths[0]}: in bin {index}, {empty / sure.sum():.0%} of the patch "
-                "has no galaxies at all. Give the footprint with prepare.galaxy_mask or "
-                "prepare.catalogue.randoms, or use a smaller patch."
-            )

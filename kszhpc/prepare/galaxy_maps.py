@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
 from kszhpc.config.survey_files import GalaxyMaps, SkyMap
-from kszhpc.data.skymap import Region, open_region, read_values, sample
 from kszhpc.errors import InputError
+from kszhpc.prepare.footprint_checks import FootprintCheck
 from kszhpc.prepare.masks import LEAST_COMPLETENESS, GalaxyMasks
 from kszhpc.prepare.target import Target
+from kszhpc.readers.skymap import Region, open_region, read_values, sample
+from kszhpc.readers.units import in_units_of
 from kszhpc.sky.patch import Array
 
 KEY = "prepare.galaxies"
@@ -27,13 +30,14 @@ class Bin:
 class MapCutter:
     def __init__(self, source: GalaxyMaps, masks: GalaxyMasks, target: Target, bins: int) -> None:
         self.source, self.masks, self.target = source, masks, target
-        self._first = self._open(0)
+        self._first, self._bins = self._open(0), bins
         count = self._first.planes if len(source.paths) == 1 and bins > 1 else len(source.paths)
         if count != bins:
             raise InputError(
                 f"{KEY}.paths holds {count} maps, but [survey] has {bins} bins. Set survey.z_edges."
             )
         self.pixel_rad = self._first.pixel_rad if source.pixel_window else None
+        self.check = FootprintCheck(source.paths[0], target.patch.shape, "prepare.galaxy_mask")
         self._shared: tuple[Array, Array | None] | None = None
 
     def _open(self, index: int) -> Region:
@@ -45,11 +49,26 @@ class MapCutter:
 
     def _read(self, index: int) -> tuple[Region, Array]:
         if len(self.source.paths) == 1:
-            return self._first, read_values(self._first, index)
+            plane = index if self._first.planes == self._bins else self._first.default_plane()
+            return self._first, self._values(self._first, plane, self.source.paths[0])
         region = self._open(index)
         if region.pixel_rad != self._first.pixel_rad or region.frame != self._first.frame:
             raise InputError(f"{self.source.paths[index]}: its pixels differ from the first bin's.")
-        return region, read_values(region)
+        return region, self._values(region, region.default_plane(), self.source.paths[index])
+
+    def _values(self, region: Region, plane: int, path: Path) -> Array:
+        """In each pixel, even if the file has galaxies per unit of area."""
+        values, unit = read_values(region, plane), region.unit(plane)
+        per_sr = unit and in_units_of(unit, "1/sr")
+        if unit and (
+            in_units_of(unit, "K") or "Jy" in unit or (per_sr and self.source.kind != "counts")
+        ):
+            raise InputError(
+                f'{path}: it is in {unit}, which {KEY}.kind = "{self.source.kind}" is not.'
+            )
+        if per_sr:
+            return (values * per_sr * region.areas_sr()).astype(np.float32)
+        return values * np.float32((unit and in_units_of(unit, "")) or 1)
 
     def _weights(self, region: Region, values: Array, index: int) -> tuple[Array, Array | None]:
         """Completeness on the map's pixels, and on the patch's unless it is 1 there."""
@@ -65,8 +84,8 @@ class MapCutter:
         )
 
     @cached_property
-    def _inside(self) -> Array:
-        return self.target.projection.places(self._first.positions()) >= 0
+    def _places(self) -> Array:
+        return self.target.projection.places(self._first.positions())
 
     def shared_completeness(self) -> Array | None:
         """Without a mask for each bin, the first bin's gaps stand for those of all."""
@@ -79,13 +98,13 @@ class MapCutter:
         if not self.masks.per_bin:
             self.shared_completeness()
         weights, completeness = self._shared or self._weights(region, values, index)
-        if self._inside.shape != values.shape or np.isnan(values[weights > 0]).any():
+        if self._places.shape != values.shape or np.isnan(values[weights > 0]).any():
             raise InputError(
                 f"{path}: bin {index} lacks pixels that the first bin has. Cover them with "
                 "prepare.galaxy_mask, or give prepare.galaxy_masks."
             )
         values = np.where(weights > 0, values, 0)
-        inside = self._inside
+        inside = self._places >= 0
         if not (values[inside] != 0).any():
             raise InputError(
                 f"{path}: bin {index} is empty in the patch. Check prepare.centre_deg."
@@ -108,4 +127,8 @@ class MapCutter:
         overdensity = self.target.resample(region, weighted)
         if completeness is not None:
             overdensity = overdensity / np.where(completeness > 0, completeness, np.inf)
+        # Unobserved sky is written as no galaxies or as the mean: 0 in counts, and -1 or 0 in δ.
+        occupied = inside & (values != 0) & (np.abs(values + 1) > 1e-6)
+        counted = np.bincount(self._places[occupied], minlength=overdensity.size)
+        self.check.add(index, counted.reshape(overdensity.shape), overdensity, completeness)
         return Bin(overdensity, completeness, density)

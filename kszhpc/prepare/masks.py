@@ -1,12 +1,17 @@
 """Masks, completeness maps and other weights."""
 
+import logging
+
 import numpy as np
 
 from kszhpc.config.survey_files import Prepare, SkyMap
-from kszhpc.data.skymap import Region, open_region, read_values
 from kszhpc.errors import InputError
 from kszhpc.prepare.target import Target
+from kszhpc.readers.skymap import Region, open_region, read_values
+from kszhpc.readers.units import in_units_of
 from kszhpc.sky.patch import Array
+
+log = logging.getLogger(__name__)
 
 LEAST_COMPLETENESS = 0.1
 
@@ -29,11 +34,17 @@ def read_weights(region: Region, source: SkyMap) -> Array:
 
 
 def read_completeness(source: SkyMap, key: str, target: Target) -> Weights:
-    region = open_region(source, key, target.projection)
-    weights = read_weights(region, source)
+    region = open_region(source, key, target.projection, is_mask=True)
+    weights, unit = read_weights(region, source), region.unit(region.default_plane())
+    weights *= np.float32((unit and in_units_of(unit, "")) or 1)  # as from percent
     if weights.max() > 1.001:
         raise InputError(
             f"{source.path}: it reaches {weights.max():.3g}, but {key} is a completeness. Scale it to 0–1."
+        )
+    # Published masks of 0 and 1 often keep the unit of the map that they were made from.
+    if unit and not in_units_of(unit, "") and ((weights > 0) & (weights < 1)).any():
+        log.warning(
+            "%s: it is in %s, but is used as %s, a share from 0 to 1", source.path, unit, key
         )
     return region, weights
 

@@ -1,5 +1,6 @@
 """The rows of a catalogue that are usable, and a tally of those that are not."""
 
+import logging
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -7,22 +8,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from astropy import units
 
+from kszhpc.config.section import MAX_REDSHIFT, as_list
 from kszhpc.config.survey_files import Catalogue
-from kszhpc.data.catalogue import Table, find_column, numbers, open_catalogue
 from kszhpc.errors import InputError
+from kszhpc.prepare.coordinates import KEY, Coordinates, redshift_scale
+from kszhpc.readers.catalogue import find_column, matching_columns, open_columns
+from kszhpc.readers.columns import USUAL_NAMES, Columns
 from kszhpc.sky.patch import Array
 from kszhpc.sky.projection import Positions
 
-SPELLINGS = {
-    "degree": "deg",
-    "degrees": "deg",
-    "radians": "rad",
-    "h": "hourangle",
-    "hours": "hourangle",
-}
+log = logging.getLogger(__name__)
+
 READ = "read"
+NO_POSITION = "with no valid position"
+NO_REDSHIFT = "with a negative or missing redshift"
+NO_WEIGHT = "with no positive weight"
+MARKERS = (99.0, 99.9, 99.99, 999.0, 9999.0)  # of a missing value, with either sign
 
 
 @dataclass(frozen=True)
@@ -30,33 +32,23 @@ class Rows:
     positions: Positions
     z: Array
     weights: Array
+    cut_away: dict[str, Positions]  # the rows that failed each cut, and passed those before it
 
 
-def _degrees_per_unit(table: Table, column: str, configured: str | None) -> float | None:
-    """None where neither the config nor the file gives a unit."""
-    stated = (configured or table.units.get(column, "")).strip().lower()
-    if not stated:
-        return None
-    try:
-        return float(units.Unit(SPELLINGS.get(stated, stated)).to("deg"))
-    except ValueError:
-        raise InputError(
-            f"{table.path}: {column} is in `{stated}`, which is no angle. Set prepare.catalogue.angle_unit."
-        ) from None
-
-
-def _joined(chunks: Iterator[list[Array]], weights: Table, column: str) -> Iterator[list[Array]]:
-    """Each chunk with the matching rows of a column from another file."""
-    source, held = numbers(weights, [column]), np.zeros(0)
-    mismatch = InputError(f"{weights.path}: it must have one row for each row of its catalogue.")
+def _joined(
+    chunks: Iterator[list[Array]], other: Columns, names: list[str]
+) -> Iterator[list[Array]]:
+    """Each chunk with the matching rows of columns from another file."""
+    source, held = other.numbers(names), np.zeros((len(names), 0))
+    mismatch = InputError(f"{other.path}: it must have one row for each row of its catalogue.")
     for chunk in chunks:
-        while len(held) < len(chunk[0]):
+        while held.shape[1] < len(chunk[0]):
             if (more := next(source, None)) is None:
                 raise mismatch
-            held = np.concatenate([held, more[0]])
-        yield [*chunk, held[: len(chunk[0])]]
-        held = held[len(chunk[0]) :]
-    if len(held) or any(len(more[0]) for more in source):
+            held = np.concatenate([held, more], axis=1)
+        yield [*chunk, *held[:, : len(chunk[0])]]
+        held = held[:, len(chunk[0]) :]
+    if held.size or any(len(more[0]) for more in source):
         raise mismatch
 
 
@@ -70,67 +62,116 @@ class RowReader:
         self, path: Path, settings: Catalogue, weight_path: Path | None, randoms: bool
     ) -> None:
         self.settings, self.randoms = settings, randoms
-        table = self.table = open_catalogue(path, None if randoms else settings.table)
-        known = {name.lower() for name in table.names}
-
-        def column(key: str) -> str:
-            wanted = getattr(settings, key)
-            return find_column(
-                table, key, None if randoms and str(wanted).lower() not in known else wanted
-            )
-
-        self._names = [column(key) for key in (("ra", "dec") if randoms else ("ra", "dec", "z"))]
-        self._scales = [
-            _degrees_per_unit(table, name, settings.angle_unit) for name in self._names[:2]
-        ]
-        self._cuts = {
-            find_column(table, "cuts", name): limits
-            for name, limits in settings.cuts.items()
-            if not randoms
-            or (name.lower() in known and name.lower() != str(settings.z or "z").lower())
-        }
-        key = "randoms_weight" if randoms else "weight"
-        self._weights = open_catalogue(weight_path) if weight_path else table
-        self._weight = getattr(settings, key) and find_column(
-            self._weights, key, getattr(settings, key)
+        part, weight = ("randoms_table", "randoms_weight") if randoms else ("table", "weight")
+        weights = as_list(getattr(settings, weight) or [])
+        hints = [*filter(None, (settings.ra, settings.dec, settings.z)), *weights, *settings.cuts]
+        table = self.table = open_columns(
+            path, getattr(settings, part), f"{KEY}.{part}", hints=hints
         )
+        self._coordinates = Coordinates(table, settings, randoms)
+        self.z_name = None
+        if not randoms:
+            self.z_name = find_column(table, "z", [settings.z] if settings.z else USUAL_NAMES["z"])
+        self._z_scale = redshift_scale(table, self.z_name) if self.z_name else 1.0
+        redshifts = {*USUAL_NAMES["z"], str(settings.z).lower()}
+        cuts = {n: c for n, c in settings.cuts.items() if not (randoms and n.lower() in redshifts)}
+        self.lacking = [name for name in cuts if randoms and not matching_columns(table, [name])]
+        cuts |= {} if randoms else settings.galaxy_cuts
+        self._cuts = {
+            name: (find_column(table, "cuts", [name]), limits)
+            for name, limits in cuts.items()
+            if name not in self.lacking
+        }
+        self._weights = table
+        if weight_path:
+            key = f"{KEY}.weight_table"
+            self._weights = open_columns(weight_path, settings.weight_table, key, hints=weights)
+        self._weight_names = [find_column(self._weights, weight, [name]) for name in weights]
 
     def _chunks(self) -> Iterator[list[Array]]:
-        names = [*self._names, *self._cuts]
-        if self._weight and self._weights is not self.table:
-            return _joined(numbers(self.table, names), self._weights, self._weight)
-        return numbers(self.table, names + [self._weight] * bool(self._weight))
+        names = [*self._coordinates.names, *filter(None, [self.z_name])]
+        names += [column for column, _ in self._cuts.values()]
+        if self._weights is not self.table:
+            return _joined(self.table.numbers(names), self._weights, self._weight_names)
+        return self.table.numbers(names + self._weight_names)
 
     def rows(self, tally: Counter[str]) -> Iterator[Rows]:
         """`tally` counts the rows read, and each dropped row under its first reason."""
-        widest, power = np.zeros(2), 1.0 if self.randoms else self.settings.weight_power
+        power, own = 1.0 if self.randoms else self.settings.weight_power, Counter[str]()
+        extent = _Extent()
         for chunk in self._chunks():
-            lon, lat = (c * (scale or 1) for c, scale in zip(chunk[:2], self._scales, strict=True))
-            z = np.zeros(len(lon)) if self.randoms else chunk[2]
-            weights = chunk[-1] if self._weight else np.ones(len(lon))
-            tests = {
-                "with no valid position": (np.abs(lon) <= 720) & (np.abs(lat) <= 90),
-                "with a negative or missing redshift": z >= 0,
-                "with no positive weight": np.isfinite(weights) & (weights > 0),
+            columns = iter(chunk)
+            lon, lat, frame = self._coordinates.positions(next(columns), next(columns))
+            z = next(columns) * self._z_scale if self.z_name else np.zeros(len(lon))
+            within = {
+                name: ((values := next(columns)) >= low) & (values <= high)
+                for name, (_, (low, high)) in self._cuts.items()
             }
-            for (name, (low, high)), values in zip(
-                self._cuts.items(), chunk[len(self._names) :], strict=False
+            factors = np.array([np.ones(len(lon)), *columns])
+            keep, cut_away = np.ones(len(lon), bool), {}
+            own[READ] += len(lon)
+            for reason, passed in (
+                (NO_POSITION, (np.abs(lon) <= 720) & (np.abs(lat) <= 90)),
+                (NO_REDSHIFT, z >= 0),
+                (NO_WEIGHT, (np.isfinite(factors) & (factors > 0)).all(0)),
             ):
-                tests[f"cut on {name}"] = (values >= low) & (values <= high)
-            keep = np.ones(len(lon), bool)
-            tally[READ] += len(lon)
-            for reason, passed in tests.items():
-                tally[reason] += int(np.count_nonzero(keep & ~passed))
+                own[reason] += int(np.count_nonzero(keep & ~passed))
                 keep &= passed
-            widest = np.maximum(widest, [np.abs(v[keep]).max(initial=0) for v in (lon, lat)])
-            if keep.any():
-                yield Rows(
-                    Positions(lon[keep], lat[keep], self.settings.frame),
-                    z[keep],
-                    weights[keep] ** power,
+            for name, passed in within.items():
+                failed = keep & ~passed
+                own[f"cut on {self._cuts[name][0]}"] += int(np.count_nonzero(failed))
+                cut_away[name] = Positions(lon[failed], lat[failed], frame)
+                keep &= passed
+            extent.add(lon, lat, z)
+            with np.errstate(over="ignore"):
+                weights = factors[:, keep].prod(0) ** power
+            if not (np.isfinite(weights) & (weights > 0)).all():
+                raise InputError(
+                    f"{self.table.path}: its weights overflow. Lower {KEY}.weight_power."
                 )
-        if None in self._scales and 0 < widest[0] <= 2 * math.pi and widest[1] <= math.pi / 2:
+            yield Rows(Positions(lon[keep], lat[keep], frame), z[keep], weights, cut_away)
+        extent.check(self.table.path, self._coordinates, self.z_name)
+        for reason in (NO_POSITION, NO_REDSHIFT, NO_WEIGHT):
+            if own[reason] > own[READ] / 2:
+                log.warning(
+                    "%s: %d of %d rows are dropped as rows %s. Check the columns in [%s]",
+                    *(self.table.path, own[reason], own[READ], reason, KEY),
+                )
+        tally.update(own)
+
+
+class _Extent:
+    """The range of a file's coordinates, which shows when they are not what they were given as."""
+
+    def __init__(self) -> None:
+        self._least_lon, self._most_lon, self._most_lat = math.inf, 0.0, 0.0
+        self._rows = self._past_pole = self._too_far = 0
+
+    def add(self, lon: Array, lat: Array, z: Array) -> None:
+        known = (np.abs(lon) <= 720) & (np.abs(lat) <= 360) & ~np.isin(np.abs(lat), MARKERS)
+        self._least_lon = min(self._least_lon, lon[known].min(initial=math.inf))
+        self._most_lon = max(self._most_lon, np.abs(lon[known]).max(initial=0))
+        self._most_lat = max(self._most_lat, np.abs(lat[known]).max(initial=0))
+        self._rows += len(lon)
+        self._past_pole += int(np.count_nonzero(known & (np.abs(lat) > 90)))
+        self._too_far += int(np.count_nonzero((z > 2 * MAX_REDSHIFT) & ~np.isin(z, MARKERS)))
+
+    def check(self, path: Path, coordinates: Coordinates, z_name: str | None) -> None:
+        lon, lat = coordinates.names
+        mend = f'and the file gives no unit. Set {KEY}.angle_unit to "deg", "rad" or "hourangle".'
+        if self._past_pole > max(1, self._rows / 100):
             raise InputError(
-                f"{self.table.path}: every angle is small enough to be in radians, and the file "
-                'gives no unit. Set prepare.catalogue.angle_unit to "rad" or "deg".'
+                f"{path}: {lat} is beyond 90° in {self._past_pole} of {self._rows} rows. Are {KEY}.ra "
+                "and .dec swapped, is it a colatitude, or is its unit wrong?"
             )
+        if self._too_far > self._rows / 2:
+            raise InputError(
+                f"{path}: {z_name} is mostly above {2 * MAX_REDSHIFT:g}, so it is no redshift. Is it "
+                f"cz in km/s, a distance or a magnitude? Name the redshift by {KEY}.z."
+            )
+        if coordinates.units_known:
+            return
+        if 0 < self._most_lon <= 2 * math.pi and self._most_lat <= math.pi / 2:
+            raise InputError(f"{path}: every angle is small enough to be in radians, {mend}")
+        if 0 <= self._least_lon < 0.5 and 23.5 < self._most_lon <= 24:
+            raise InputError(f"{path}: {lon} runs from 0 to 24, as hours do, {mend}")

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from kszhpc.config.survey_files import Prepare
-from kszhpc.data.skymap import Region, sample
 from kszhpc.errors import InputError
+from kszhpc.readers.skymap import Region, sample
 from kszhpc.sky.patch import Array, Band, Patch
 from kszhpc.sky.projection import Projection
 

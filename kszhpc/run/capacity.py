@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from kszhpc.cluster import devices
+from kszhpc.cluster import devices, gpus, memory
 from kszhpc.cluster.world import World, slab
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset
@@ -13,6 +13,7 @@ from kszhpc.inference.density import band_columns
 from kszhpc.inference.geometry import Geometry
 from kszhpc.inference.problem import UNKNOWN_FIELDS
 from kszhpc.run import inputs, model
+from kszhpc.run.datasets import check_current
 from kszhpc.sky.patch import Patch
 
 # Measured on the CPU, as the resident size that the arrays below do not explain.
@@ -20,6 +21,7 @@ BASE_BYTES = {"cg": 0.38e9, "adam": 0.46e9}
 WORKING_MAPS = 20
 MASKED_WORKING_MAPS = 20
 PIXEL_RECIPE_MAPS = 26
+CUDA_HOST_BYTES = 1.5e9  # an allowance for JAX with CUDA's libraries
 
 
 @dataclass(frozen=True)
@@ -71,11 +73,18 @@ class Capacity:
         )
         return (BASE_BYTES[self.config.method] + held * per_bin + working + large_scales) / 1e9
 
-    def fewest_ranks(self, device_gb: float) -> int | None:
-        return next((n for n in range(1, self.bins + 1) if self.memory_gb(n) <= device_gb), None)
+    def host_gb(self, ranks: int) -> float:
+        """What a rank that computes on a GPU needs of its node. It is not measured on one."""
+        working = (WORKING_MAPS + MASKED_WORKING_MAPS * self.masked) * self._map_bytes
+        mixed = math.ceil(self.bins / ranks) * self._map_bytes * self.photo_z
+        return (CUDA_HOST_BYTES + working + mixed) / 1e9
 
-    def _advice(self, device_gb: float) -> str:
-        fewest = self.fewest_ranks(device_gb)
+    def fewest_ranks(self, usable_gb: float) -> int | None:
+        return next((n for n in range(1, self.bins + 1) if self.memory_gb(n) <= usable_gb), None)
+
+    def _advice(self, device_gb: float, share: float = 1.0) -> str:
+        """For devices of which that `share` can be used."""
+        fewest = self.fewest_ranks(device_gb * share)
         if fewest is None:
             least = self.memory_gb(self.bins)
             return f"no number of ranks fits {device_gb:.3g} GB each; one bin needs {least:.3g} GB"
@@ -84,15 +93,19 @@ class Capacity:
     def require(self, world: World, placement: devices.Placement, on_gpu: bool) -> None:
         """Refuse a job that cannot fit."""
         with world.together():
-            available = self.config.cluster.memory_gb or (
-                devices.gpu_memory_gb() if on_gpu else None
-            )
-            available = available or devices.host_memory_gb() / placement.local_size
-            if (needed := self.memory_gb(world.size)) > available:
+            stated, on_host = self.config.cluster.memory_gb, memory.node_gb() / placement.local_size
+            share = gpus.memory_share() if on_gpu and stated else 1.0
+            device_gb = stated or (gpus.in_use().memory_gb if on_gpu else None) or on_host
+            if (needed := self.memory_gb(world.size)) > device_gb * share:
                 raise InputError(
-                    f"a rank needs about {needed:.3g} GB of memory, but has {available:.3g} GB "
-                    f"({self._advice(available)}). Use more devices or nodes, a smaller patch or "
-                    'model.posterior = "velocity"; or correct cluster.memory_gb.'
+                    f"a rank needs about {needed:.3g} GB of memory, but has {device_gb * share:.3g} "
+                    f"GB ({self._advice(device_gb, share)}). Use more devices or nodes, a smaller "
+                    'patch or model.posterior = "velocity"; or correct cluster.memory_gb.'
+                )
+            if on_gpu and (needed := self.host_gb(world.size)) > on_host:
+                raise InputError(
+                    f"beside its GPU a rank needs about {needed:.3g} GB of the node's memory, but "
+                    f"has {on_host:.3g} GB. Ask Slurm for more, as with --mem-per-cpu."
                 )
 
     def describe(self, ranks: int) -> str:
@@ -107,15 +120,21 @@ class Capacity:
             lines.append(
                 f"  rank {rank}: bins {own[0]}-{own[-1]}, {self._holding_gb(len(own)):.2f} GB"
             )
-        device_gb = self.config.cluster.memory_gb
-        return "\n".join(
-            [
-                *lines,
-                f"memory of the largest rank: {self.memory_gb(ranks):.2f} GB",
-                f"checkpoint size: {self.checkpoint_gb():.3g} GB (two are kept)",
-                *(self._advice(size) for size in ([device_gb] if device_gb else (16, 40, 80))),
-            ]
-        )
+        lines += [
+            f"memory of the largest rank: {self.memory_gb(ranks):.2f} GB",
+            f"checkpoint size: {self.checkpoint_gb():.3g} GB (two are kept)",
+        ]
+        device_gb, share = self.config.cluster.memory_gb, 1.0
+        if self.config.cluster.device != "cpu":
+            share = gpus.memory_share()
+            lines.append(
+                f"on GPUs: {share:.0%} of a device is usable, and a rank also needs "
+                f"{self.host_gb(ranks):.1f} GB of its node's memory"
+            )
+        lines += [
+            self._advice(size, share) for size in ([device_gb] if device_gb else (16, 40, 80))
+        ]
+        return "\n".join(lines)
 
 
 def is_masked(dataset: Dataset) -> bool:
@@ -133,6 +152,7 @@ def planned_capacity(config: Config) -> Capacity:
     """From the dataset's header if it exists, else from the section that would make it."""
     if config.data.path.exists():
         with Dataset(config.data.path) as dataset:
+            check_current(config, dataset)
             return capacity_for(config, dataset)
     mock, survey, recipe = config.simulate, config.survey, config.simulate or config.prepare
     if recipe is None:

@@ -85,6 +85,7 @@ class CostModel:
         )
         area, depth = (pixels / like["pixels"]) ** 2, bins / like["bins"]
         sizes = (like["map_bytes"] * area, like["velocity_bytes"] * area * depth)
+        copied = sizes[1] + like.get("gap_bytes", 0) * area  # a broadcast costs as an allreduce
         pace = min(row["io_seconds"] / row["checkpoint_gb"] for row in self._rows)
         return {
             "kind": "projection",
@@ -95,7 +96,7 @@ class CostModel:
             "device": like["device"],
             "compute_seconds": float(self.coefficients @ _terms(ranks, bins, pixels)),
             "communication_seconds": sum(
-                self.network.allreduce_seconds(size, ranks) for size in sizes
+                self.network.allreduce_seconds(size, ranks) for size in (*sizes, copied)
             ),
             "io_seconds": pace * like["checkpoint_gb"] * area * depth,
             "network": str(self.network),

@@ -8,7 +8,7 @@ from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset
 from kszhpc.errors import InputError
-from kszhpc.run import inputs
+from kszhpc.run import provenance
 
 log = logging.getLogger(__name__)
 
@@ -38,11 +38,12 @@ def _must_make(config: Config, overwrite: bool) -> bool:
     path = config.data.path
     if path.exists() and not overwrite:
         with Dataset(path) as dataset:
-            if dataset.header.recipe == inputs.recipe(config):
-                return False
+            found = provenance.differences(config, dataset.header)
+        if found == []:
+            return False
         raise InputError(
-            f"data.path: {path} exists, and this config did not make it. Choose another path, or "
-            "pass --overwrite."
+            f"data.path: {path} exists, and this config did not make it"
+            f"{f': {_listed(found)}' if found else ''}. Choose another path, or pass --overwrite."
         )
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -61,10 +62,30 @@ def open_dataset(world: World, config: Config, interrupt: Interrupt = lambda: No
         make_dataset(world, config, interrupt=interrupt)
     with world.together():
         dataset = Dataset(path)
-    if can_make and dataset.header.recipe not in (None, inputs.recipe(config)):
-        log.warning(
-            "%s was made with other settings than this config's, and is used as it is. To make "
-            "it again, run kszhpc-%s with --overwrite",
-            *(path, "prepare" if config.prepare else "simulate"),
-        )
+    try:
+        world.once(lambda: check_current(config, dataset))
+    except InputError:
+        dataset.close()
+        raise
     return dataset
+
+
+def _listed(found: list[provenance.Difference]) -> str:
+    texts = [difference.text for difference in sorted(found, key=lambda d: not d.other_input)]
+    return "; ".join(texts[:12]) + (f"; and {len(texts) - 12} more" if texts[12:] else "")
+
+
+def check_current(config: Config, dataset: Dataset) -> None:
+    """Refuse a dataset that holds other input than the config asks for."""
+    can_make = config.simulate or config.prepare
+    if not (found := provenance.differences(config, dataset.header) if can_make else None):
+        return
+    again = f"run kszhpc-{'prepare' if config.prepare else 'simulate'} with --overwrite"
+    if any(difference.other_input for difference in found) and not config.data.allow_stale:
+        raise InputError(
+            f"{dataset.path} holds other input than this config asks for: {_listed(found)}. To "
+            f"make it again, {again}; to use it as it is, set data.allow_stale = true."
+        )
+    log.warning(
+        "%s is used as it is, though %s. To make it again, %s", dataset.path, _listed(found), again
+    )

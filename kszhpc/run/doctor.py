@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from kszhpc.cluster import devices, launcher
+from kszhpc.cluster import devices, gpus, launcher
 from kszhpc.cluster.world import MPI_ADVICE, World, installed_library, load_mpi4jax
 from kszhpc.config.schema import Cluster
 from kszhpc.errors import KszError
@@ -58,29 +58,31 @@ class Doctor:
                 NOTE,
                 "one rank. To test a real launch, run `srun -n 2 kszhpc-doctor` or use mpiexec.",
             )
-        hosts = set(self.world.gather(self.placement.host))
-        return (
-            OK,
-            f"{launch.name} started {self.world.size} ranks on {len(hosts)} node(s), and MPI joined them",
+        places = self.world.gather((self.placement.host, self.placement.local_rank))
+        listed = ", ".join(f"{host}:{local_rank}" for host, local_rank in places)
+        return OK, (
+            f"{launch.name} started {self.world.size} ranks on {len(dict(places))} node(s), and "
+            f"MPI joined them (host:node-local rank {listed})"
         )
 
     def _devices(self) -> Finding:
         platform = devices.start_jax(self.world, self.settings)
         placements = self.world.gather(self.placement)
+        concern = devices.device_concern(self.world, self.settings, platform)
         if platform == "gpu":
-            gpus = self.world.gather((self.placement.host, os.environ.get("CUDA_VISIBLE_DEVICES")))
-            listed = ", ".join(f"{host}:{gpu}" for host, gpu in gpus)
-            if len(set(gpus)) < len(gpus) and not os.environ.get("SLURM_GPUS_PER_TASK"):
-                return NOTE, f"ranks may share a GPU ({listed}). Ask for --gpus-per-task=1."
-            return OK, f"a GPU for each rank ({listed})"
-        if any(placement.oversubscribed for placement in placements):
-            return NOTE, "CPU, with more ranks than cores. Start fewer ranks on a node."
-        if devices.installed_gpus() and self.settings.device != "cpu":
-            return (
-                NOTE,
-                "CPU, though the node has GPUs. Ask Slurm for them, and `pip install '.[cuda]'`.",
+            found = zip(placements, self.world.gather(gpus.in_use()), strict=True)
+            text = "; ".join(
+                f"rank {rank} on {placement.host}: {gpu.kind}, UUID {gpu.address or 'unknown'}"
+                + (f", {gpu.memory_gb:.3g} GB usable" if gpu.memory_gb else "")
+                for rank, (placement, gpu) in enumerate(found)
             )
-        return OK, f"CPU, {self.placement.threads} thread(s) for each rank"
+        else:
+            text = f"CPU, {self.placement.threads} thread(s) for each rank"
+            if any(placement.oversubscribed for placement in placements):
+                concern = concern or "There are more ranks than cores. Start fewer on a node"
+            if gpus.installed() and self.settings.device != "cpu":
+                concern = concern or f"The node has GPUs. {gpus.why_unused(None)}".rstrip(".")
+        return (NOTE, f"{text}. {concern[0].upper()}{concern[1:]}.") if concern else (OK, text)
 
     def _allreduce(self) -> Finding:
         import jax
@@ -91,8 +93,9 @@ class Doctor:
         with self.world.together():
             bridge = "with" if load_mpi4jax().has_cuda_support() else "without"
         total = jax.jit(self.world.device_sum)(np.full(2**18, self.world.rank + 1, np.float32))
+        first = self.world.from_first(total + self.world.rank)
         expected = self.world.size * (self.world.size + 1) / 2
-        if not all(self.world.gather(bool((np.asarray(total) == expected).all()))):
+        if not all(self.world.gather(bool((np.array([total, first]) == expected).all()))):
             return FAILED, (
                 "the sum is wrong. Turn cluster.cuda_aware_mpi off, or rebuild mpi4jax against "
                 "this MPI: `pip install --force-reinstall --no-deps --no-cache-dir mpi4jax`."

@@ -24,7 +24,10 @@ def forecast(world: World, config: Config) -> dict[str, Any]:
     config = fit_config(config)
     if prepare := config.prepare:
         config = config.model_copy(
-            update={"simulate": Simulate(pixels=prepare.pixels, pixel_arcmin=prepare.pixel_arcmin)}
+            update={
+                "simulate": Simulate(pixels=prepare.pixels, pixel_arcmin=prepare.pixel_arcmin),
+                "prepare": None,
+            }
         )
     start, priors = constraints.start_and_priors(config)
     mock = plan_mock(world, config, with_galaxies=False)

@@ -1,6 +1,5 @@
 """From config sections to theory, instruments and redshift bins, computed once for a job."""
 
-import json
 from collections.abc import Callable
 from functools import partial
 
@@ -8,8 +7,8 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
-from kszhpc.data.tables import read_beam, read_spectrum, read_table
 from kszhpc.errors import InputError
+from kszhpc.readers.tables import read_beam, read_redshift_distributions, read_spectrum
 from kszhpc.sky.patch import ARCMIN, Array, Band, Patch, extend
 from kszhpc.theory import boltzmann, shells
 from kszhpc.theory.instrument import PRESETS, Instrument, coadd, gaussian_beam
@@ -73,7 +72,7 @@ def instrument(
             given.noise_table,
             "the noise table",
             given.noise_column,
-            given.noise_form,
+            given.noise_form if "noise_form" in given.model_fields_set else None,
             l_range,
             True,
         )[:length]
@@ -82,8 +81,9 @@ def instrument(
         raise InputError("[experiment] gives no noise. Set noise_uk_arcmin, noise_table or preset.")
     extra = np.zeros(length)
     if given.extra_table:
+        form = given.extra_form if "extra_form" in given.model_fields_set else None
         extra = read_spectrum(
-            given.extra_table, "the extra power", 1, given.extra_form, l_range, False
+            given.extra_table, "the extra power", 1, form, l_range, False, "experiment.extra_form"
         )[:length]
     return Instrument(noise, beam, extra)
 
@@ -104,23 +104,9 @@ def per_bin(values: list[float], bins: int, name: str) -> Array:
 def photo_z(config: Config, z_edges: Array, density: Array) -> RedshiftDistributions | None:
     survey = config.survey
     if survey.nz_table:
-        table = read_table(survey.nz_table, "the n(z) table")
-        if table.shape[1] != len(z_edges) or not np.isfinite(table).all():
-            raise InputError(
-                f"{survey.nz_table}: the n(z) table needs a column of z and one of numbers for "
-                f"each of the {len(z_edges) - 1} bins; it has {table.shape[1]} columns."
-            )
-        return RedshiftDistributions.checked(table[:, 0], table[:, 1:].T, str(survey.nz_table))
+        z, nz = read_redshift_distributions(survey.nz_table, len(z_edges) - 1)
+        source = str(survey.nz_table)
+        return RedshiftDistributions.checked(z, nz, source).within(z_edges, source)
     if survey.sigma_z:
         return RedshiftDistributions.gaussian(z_edges, density, survey.sigma_z)
     return None
-
-
-def recipe(config: Config) -> str:
-    """The keys that decide a dataset, as JSON. Files count by their names alone."""
-    sections = {"cosmology", "experiment", "survey", "simulate", "prepare"}
-    keys = config.model_dump(include=sections, exclude_defaults=True)
-    if config.simulate:
-        keys["model"] = config.model.model_dump(include={"l_split", "gas_fraction"})
-        keys.setdefault("simulate", {}).pop("large_scale_galaxies", None)  # the file records it
-    return json.dumps(keys, sort_keys=True, default=lambda path: path.name)

@@ -64,7 +64,8 @@ def geometry_for(config: Config, dataset: Dataset) -> Geometry:
 def photo_z_for(config: Config, dataset: Dataset) -> RedshiftDistributions | None:
     """The config's redshift errors if it names any, else the dataset's."""
     if config.survey.sigma_z is None and config.survey.nz_table is None:
-        return dataset.header.photo_z
+        stored = dataset.header.photo_z
+        return stored and stored.within(dataset.header.z_edges, f"{dataset.path}: galaxies/nz")
     return inputs.photo_z(config, dataset.header.z_edges, dataset.header.number_density)
 
 

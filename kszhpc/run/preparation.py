@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from kszhpc.cluster import devices
+from kszhpc.cluster import memory
 from kszhpc.cluster.hdf5 import Contents, write_shared
+from kszhpc.cluster.messages import warnings_of_all
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.config.survey_files import Prepare
-from kszhpc.data.agora import find_shells
 from kszhpc.data.dataset import OVERDENSITY, SPECTRA, Header
-from kszhpc.data.tables import read_bin_spectra
 from kszhpc.errors import InputError
 from kszhpc.prepare.agora import AgoraSky
 from kszhpc.prepare.binning import Binner
@@ -21,7 +20,9 @@ from kszhpc.prepare.cmb import CmbCutter
 from kszhpc.prepare.galaxy_maps import Bin, MapCutter
 from kszhpc.prepare.masks import GalaxyMasks
 from kszhpc.prepare.target import Target, projection_for
-from kszhpc.run import inputs
+from kszhpc.readers.agora import find_shells
+from kszhpc.readers.tables import read_bin_spectra
+from kszhpc.run import inputs, provenance
 from kszhpc.run.progress import Progress
 from kszhpc.run.simulation import mock_galaxies, mock_instrument
 from kszhpc.simulate.observe import stream
@@ -35,7 +36,11 @@ log = logging.getLogger(__name__)
 
 def prepare(world: World, config: Config, interrupt: Callable[[], None]) -> None:
     assert config.prepare
-    job = _Preparation(world, config, config.prepare)
+    with warnings_of_all(world):
+        _write(_Preparation(world, config, config.prepare), interrupt)
+
+
+def _write(job: "_Preparation", interrupt: Callable[[], None]) -> None:
     job.count(interrupt)
     with Progress("bin", len(job.own)) as progress:
 
@@ -45,7 +50,7 @@ def prepare(world: World, config: Config, interrupt: Callable[[], None]) -> None
             progress.advance()
             return arrays
 
-        write_shared(world, config.data.path, job.bins, job.layout(), produce, job.finish)
+        write_shared(job.world, job.config.data.path, job.bins, job.layout(), produce, job.finish)
 
 
 class _Preparation:
@@ -76,11 +81,13 @@ class _Preparation:
                 self.galaxies = Binner(
                     settings.catalogue, self.masks, target, self.z_edges, self.own
                 )
+            l_range = (target.band.l_split, target.band.l_max)
             self.tables = {
-                name: read_bin_spectra(path, f"prepare.{part}_table", self.bins, target.band.l_max)
+                name: read_bin_spectra(path, f"prepare.{part}_table", self.bins, l_range)
                 for part, name in SPECTRA.items()
                 if (path := getattr(settings, f"{part}_table"))
             }
+        self.made_from = world.once(lambda: provenance.record(config))
         self.cmb_cl, self.shells = inputs.theory(world, config, self.z_edges, 4 * target.length)
         self.density, self.bias = mock_galaxies(config, self.z_edges, self.shells.z)
         self.agora = None
@@ -108,7 +115,7 @@ class _Preparation:
     def _require_room(self) -> None:
         held = len(self.own) if self.settings.catalogue else 0
         needed = (4 * held + 100) * self.target.patch.ny * self.target.patch.nx / 1e9
-        if needed > devices.host_memory_gb():
+        if needed > memory.node_gb():
             raise InputError(
                 f"prepare.pixels: a rank needs about {needed:.0f} GB, more than its node has. Use "
                 "a smaller patch, or more nodes."
@@ -170,6 +177,8 @@ class _Preparation:
         return {name: np.ascontiguousarray(arrays[name], np.float32) for name in self.layout()}
 
     def finish(self) -> Contents:
+        if self.galaxies:
+            self.galaxies.check.finish(self.world)
         for found in self.world.gather(self.densities):
             self.density[list(found)] = list(found.values())
         if self.agora:
@@ -188,7 +197,7 @@ class _Preparation:
             bias=self.bias,
             photo_z=inputs.photo_z(self.config, self.z_edges, self.density),
             wcs=self.target.projection.cards(),
-            recipe=inputs.recipe(self.config),
+            made_from=self.made_from,
         )
         arrays, attributes = header.contents(self.instrument)
         return arrays | self.maps | self.tables | self._galaxy_arrays(), attributes

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from kszhpc import __version__
-from kszhpc.cluster import compilation, devices
+from kszhpc.cluster import compilation, devices, memory
 from kszhpc.cluster.hdf5 import uses_mpio, write_shared
 from kszhpc.data.dataset import Dataset
 from kszhpc.data.result import RESULT, SUMMARY
@@ -132,9 +132,9 @@ class _Reconstruction:
         journal: Journal,
     ) -> tuple[dict[str, Array], dict[str, Array]]:
         """The arrays with a row for each of this rank's bins, and the others."""
-        devices.release_freed_memory()
+        memory.release_freed()
         shared = products.cmb_arrays(problem, self.dataset, posterior, position, coefficients)
-        devices.release_freed_memory()
+        memory.release_freed()
         config, qe = self.job.config, quadratic_estimate(problem)
         binned = products.velocity_arrays(problem, coefficients, qe)
         coarse = products.coarse_spectra(problem, binned["coverage"])
@@ -186,7 +186,7 @@ class _Reconstruction:
         }
 
     def _close(self, summary: dict[str, Any]) -> None:
-        summary["peak_memory_gb"] = max(self.job.world.gather(devices.peak_memory_gb()))
+        summary["peak_memory_gb"] = max(self.job.world.gather(memory.peak_gb()))
         summary["seconds"]["total"] = time.monotonic() - self.job.started
 
     def _write(

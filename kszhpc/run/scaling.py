@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from kszhpc.cluster import devices
+from kszhpc.cluster import devices, memory
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.errors import InputError
@@ -94,12 +94,15 @@ def measure(
         state = jax.block_until_ready(solver.step(posterior, state))
 
     step_seconds = _median_seconds(world, step, steps)
-    memory = max(world.gather(devices.peak_memory_gb()))
+    peak_gb = max(world.gather(memory.peak_gb()))
     buffers = (jnp.zeros(capacity.geometry.grid.shape), state["position"]["velocity"])
-    exchange = jax.jit(lambda arrays: [world.device_sum(array) for array in arrays])
-    talking = _median_seconds(world, lambda: jax.block_until_ready(exchange(buffers)), 9) * (
-        world.size > 1
+    shared = {name: field for name, field in state["position"].items() if name != "slab"}
+    exchange = jax.jit(
+        lambda sums, copies: ([*map(world.device_sum, sums)], world.from_first(copies))
     )
+    talking = _median_seconds(
+        world, lambda: jax.block_until_ready(exchange(buffers, shared)), 9
+    ) * (world.size > 1)
     record = checkpoint.Record({}, [])
     saving = _median_seconds(
         world, lambda: checkpoint.save(world, work, header.bins, state, record), 1
@@ -116,9 +119,10 @@ def measure(
         "compute_seconds": max(step_seconds - talking, 0.0),
         "communication_seconds": talking,
         "io_seconds": saving / (config.checkpoint.every_steps or DEFAULT_EVERY_STEPS),
-        "memory_gb": memory,
+        "memory_gb": peak_gb,
         "map_bytes": buffers[0].nbytes,
         "velocity_bytes": buffers[1].nbytes,
+        "gap_bytes": sum(field.nbytes for field in shared.values()) - buffers[1].nbytes,
         "checkpoint_gb": capacity.checkpoint_gb(),
     }
     world.once(lambda: directory.write_json(folder / POINTS / f"{point.name}.json", row))

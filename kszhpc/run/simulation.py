@@ -7,7 +7,7 @@ from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config, Simulate
 from kszhpc.data.dataset import Header
 from kszhpc.errors import InputError
-from kszhpc.run import inputs
+from kszhpc.run import inputs, provenance
 from kszhpc.run.progress import Progress
 from kszhpc.simulate.mock import Mock, write_mock
 from kszhpc.sky.patch import ARCMIN, Array, Patch, extend
@@ -49,9 +49,8 @@ def plan_mock(world: World, config: Config, with_galaxies: bool = True) -> Mock:
     cmb_cl, shells = inputs.theory(world, config, z_edges, length)
     density, bias = mock_galaxies(config, z_edges, shells.z)
     photo_z = inputs.photo_z(config, z_edges, density)
-    header = Header(
-        patch, settings.periodic, z_edges, density, bias, photo_z, recipe=inputs.recipe(config)
-    )
+    made_from = world.once(lambda: provenance.record(config))
+    header = Header(patch, settings.periodic, z_edges, density, bias, photo_z, made_from=made_from)
     model = config.model
     basis = None
     if with_galaxies and config.wants_large_scales:

@@ -17,7 +17,7 @@ from kszhpc.data import checkpoint
 from kszhpc.errors import KszError, Stopped
 from kszhpc.inference.adam import Adam
 from kszhpc.inference.cg import ConjugateGradients
-from kszhpc.inference.solver import Solver, State
+from kszhpc.inference.solver import Solver, State, agreed
 from kszhpc.run import directory
 from kszhpc.run.identity import Identity
 from kszhpc.run.job import Watch
@@ -85,13 +85,14 @@ class Solve:
         self, solver: Solver, posterior: Any, candidates: list[tuple[Path, checkpoint.Record]]
     ) -> State:
         state = self._resume(solver, posterior, candidates) or solver.start(posterior)
-        saved_at = time.monotonic()
+        saved_at, watched = time.monotonic(), self.world.watchdog.steps()
         with Progress("step", self.max_steps, len(self.history), every_update=True) as progress:
             while not self.done:
                 started = time.monotonic()
-                state = jax.block_until_ready(solver.step(posterior, state))
-                self.step_seconds.append(time.monotonic() - started)
-                self._record(state, progress)
+                with watched():
+                    state = jax.block_until_ready(solver.step(posterior, state))
+                    self.step_seconds.append(time.monotonic() - started)
+                    self._record(state, progress)
                 reason = None if self.done else self.watch.reason(self._seconds_needed(state))
                 if reason or self.world.broadcast(self._due(time.monotonic() - saved_at)):
                     path = self._save(state)
@@ -101,7 +102,7 @@ class Solve:
                             f"stopped by {reason} at step {len(self.history)}, saved in {path}. "
                             "Run the same command again to continue."
                         )
-        return state
+        return state | {"position": agreed(self.world, state["position"])}
 
     def _resume(
         self, solver: Solver, posterior: Any, candidates: list[tuple[Path, checkpoint.Record]]

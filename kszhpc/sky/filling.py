@@ -13,7 +13,7 @@ CHUNK = 2**21
 RELAXATIONS = 40
 
 
-def _rim(pixels: Array, others: Array, neighbours: Neighbours) -> Array:
+def rim(pixels: Array, others: Array, neighbours: Neighbours) -> Array:
     """Those of `pixels` that touch a pixel where `others` is true."""
     others = np.append(others, False)
     parts = np.array_split(pixels, 1 + len(pixels) // CHUNK)
@@ -29,7 +29,7 @@ def _next_layer(layer: Array, allowed: Array, neighbours: Neighbours) -> Array:
 def erode(good: Array, layers: int, neighbours: Neighbours) -> Array:
     """`good` without the pixels that are within `layers` of a gap."""
     good = good.copy()
-    layer = _rim(np.flatnonzero(~good), good, neighbours)
+    layer = rim(np.flatnonzero(~good), good, neighbours)
     for _ in range(layers):
         layer = _next_layer(layer, good, neighbours)
         good[layer] = False
@@ -42,7 +42,7 @@ def fill_gaps(values: Array, good: Array, layers: int, neighbours: Neighbours) -
     A step at a gap's edge would ring through the observed pixels when the map is resampled.
     """
     filled, known = np.append(np.where(good, values, 0), np.float32(0)), np.append(good, False)
-    layer = _rim(np.flatnonzero(~good), good, neighbours)
+    layer = rim(np.flatnonzero(~good), good, neighbours)
     grown: list[Array] = []
     while layer.size and len(grown) < layers:
         near = neighbours(layer)

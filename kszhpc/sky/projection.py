@@ -109,6 +109,8 @@ class Projection:
 
     def pixels(self, positions: Positions) -> tuple[Array, Array]:
         """y and x of points on the sky."""
+        if not positions.lon_deg.size:
+            return positions.lat_deg, positions.lon_deg
         lon, lat, _ = positions.to(self.frame)
         x, y = self.wcs.wcs_world2pix(lon, lat, 0)
         return y, x

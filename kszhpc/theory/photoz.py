@@ -8,6 +8,7 @@ from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array
 
 NEGLIGIBLE = 1e-4
+TAIL = 0.03
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,26 @@ class RedshiftDistributions:
             )
         return cls(z, nz)
 
+    def within(self, z_edges: Array, source: str) -> "RedshiftDistributions":
+        """Itself, if each n(z) can be that of its bin, however wide the errors are."""
+        for index, cumulative in enumerate(self._cumulative()):
+            low, high = z_edges[index : index + 2]
+            below, up_to = np.interp([low, high], self.z, cumulative)
+            peak = np.max(np.diff(cumulative) / np.diff(self.z))
+            in_a_tail = up_to < TAIL or below > 1 - TAIL
+            if in_a_tail and (up_to - below) / (high - low) < 0.2 * peak:
+                raise InputError(
+                    f"{source}: the n(z) of bin {index} has almost no weight within that bin's "
+                    f"edges, z = {low:.3g} to {high:.3g}. It must have one column of z and then one "
+                    "for each bin, nearest first. Check survey.z_edges too."
+                )
+        return self
+
+    def _cumulative(self) -> Array:
+        areas = (self.nz[:, 1:] + self.nz[:, :-1]) * np.diff(self.z)
+        cumulative = np.pad(np.cumsum(areas, axis=1), ((0, 0), (1, 0)))
+        return np.asarray(cumulative / cumulative[:, -1:])
+
     @classmethod
     def gaussian(cls, z_edges: Array, counts: Array, sigma_z: float) -> "RedshiftDistributions":
         """For bins cut on z + σ_z (1 + z) × a unit Gaussian."""
@@ -68,8 +89,6 @@ class RedshiftDistributions:
         before = np.arange(z_edges[0] - near, self.z[0] - near, -near)[::-1]
         after = np.arange(z_edges[-1] + far, self.z[-1] + far, far)
         edges = np.concatenate([before, z_edges, after])
-        areas = (self.nz[:, 1:] + self.nz[:, :-1]) * np.diff(self.z)
-        cumulative = np.pad(np.cumsum(areas, axis=1), ((0, 0), (1, 0)))
-        weights = np.diff([np.interp(edges, self.z, row / row[-1]) for row in cumulative])
+        weights = np.diff([np.interp(edges, self.z, row) for row in self._cumulative()])
         weights[weights < NEGLIGIBLE] = 0
         return Mixing(weights / weights.sum(1, keepdims=True), -len(before))

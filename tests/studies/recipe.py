@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import kszhpc
-from kszhpc.cluster import devices
+from kszhpc.cluster import devices, memory
 from kszhpc.cluster.world import World
 
 RECIPE = Path(__file__).resolve().parents[2] / "configs/paper-recipe.toml"
@@ -39,7 +39,7 @@ def trace(world, config):
 
 
 if __name__ == "__main__":
-    devices.keep_freed_memory()
+    memory.keep_freed()
     world = World.join()
     with tempfile.TemporaryDirectory() as scratch:
         path = f"data.path={world.broadcast(scratch)}/mock.h5"

@@ -19,6 +19,20 @@ class AgoraShell:
     far_mpc_h: float
 
 
+def _present(settings: Agora) -> dict[tuple[str, int], re.Match[str]]:
+    """The files of the wanted shells, by their kind and number."""
+    names = (_NAME.fullmatch(path.name) for path in sorted(settings.directory.glob("mdpl2_*")))
+    return {
+        (name[1], int(name[2])): name
+        for name in filter(None, names)
+        if settings.first_shell <= int(name[2]) <= settings.last_shell
+    }
+
+
+def shell_files(settings: Agora) -> list[Path]:
+    return [settings.directory / name[0] for name in _present(settings).values()]
+
+
 def find_shells(settings: Agora) -> list[list[AgoraShell]]:
     """The shells of each bin."""
     numbers = range(settings.first_shell, settings.last_shell + 1)
@@ -27,11 +41,7 @@ def find_shells(settings: Agora) -> list[list[AgoraShell]]:
             f"prepare.agora: shells {settings.first_shell} to {settings.last_shell} cannot be "
             f"merged in groups of {settings.merge}. Mend first_shell, last_shell or merge."
         )
-    names = filter(
-        None, (_NAME.fullmatch(path.name) for path in sorted(settings.directory.glob("mdpl2_*")))
-    )
-    found = {(name[1], int(name[2])): name for name in names}
-    shells = []
+    found, shells = _present(settings), []
     for number in numbers:
         for kind in ("density", "vlos"):
             if (kind, number) not in found:

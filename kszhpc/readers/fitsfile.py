@@ -1,8 +1,6 @@
 """What the FITS readers share."""
 
-import logging
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,30 +11,56 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from kszhpc.errors import InputError
+from kszhpc.files import FITS, library_errors, unpacked
+from kszhpc.readers.frames import Header
 from kszhpc.sky.patch import Array
-from kszhpc.text import describe
-
-log = logging.getLogger(__name__)
 
 CHUNK_BYTES = 2**24
+_OWN_KEYS = ("BLANK", "BSCALE", "BZERO")  # which an extension never inherits
 
 
 @contextmanager
 def open_fits(path: Path, role: str) -> Iterator[fits.HDUList]:
-    kind = describe(path)
-    if kind not in ("a FITS file", "a gzip file"):
-        raise InputError(f"{path}: this is {kind}, but {role} must be a FITS file.")
-    with warnings.catch_warnings():
+    with unpacked(path) as (plain, kind), warnings.catch_warnings():
+        if kind != FITS:
+            raise InputError(f"{path}: this is {kind}, but {role} must be a FITS file.")
         warnings.simplefilter("ignore", AstropyWarning)
         warnings.filterwarnings("error", "File may have been truncated")
-        try:
-            with fits.open(path, memmap=False) as hdus:
-                yield hdus
-        except (OSError, EOFError, zlib.error, AstropyWarning, fits.VerifyError) as error:
-            reason = str(error).split(". ")[0]
-            raise InputError(
-                f"{path}: {role} is not a whole FITS file ({reason}). Copy it again."
-            ) from None
+        with (
+            library_errors(path, f"{role} is not a whole FITS file"),
+            fits.open(plain, memmap=False) as hdus,
+        ):
+            yield hdus
+
+
+def full_header(hdus: fits.HDUList, hdu: Any) -> dict[str, Any]:
+    """An extension's keys, over those of a first header that has no data of its own."""
+    first = hdus[0].header if not hdus[0].header.get("NAXIS") else {}
+    return {key: first[key] for key in first if key not in _OWN_KEYS} | dict(hdu.header)
+
+
+def unmarked(values: Array, header: Header) -> Array:
+    """float32 pixels, with NaN for what the header marks as missing."""
+    markers = [header.get(key) for key in ("BAD_DATA", "BADVAL", "MISSING", "NODATA")]
+    if isinstance(blank := header.get("BLANK"), int | float):
+        markers.append(blank * header.get("BSCALE", 1) + header.get("BZERO", 0))
+    for marker in markers:
+        if isinstance(marker, int | float) and not isinstance(marker, bool):
+            values[values == np.float32(marker)] = np.nan
+    return values
+
+
+def small_image(path: Path, role: str, most: int) -> tuple[Array, str | None] | None:
+    """The first array and its unit, if the file has no table."""
+    with open_fits(path, role) as hdus:
+        images = [hdu for hdu in hdus if hdu.is_image and hdu.shape]
+        if not images or any(not hdu.is_image for hdu in hdus):
+            return None
+        header = dict(images[0].header)
+        if "CTYPE2" in header or np.prod(images[0].shape) > most:
+            raise InputError(f"{path}: this is a map, not {role}. Check the path.")
+        values = np.array(images[0].data, float).squeeze()
+        return unmarked(values, header), header.get("BUNIT")
 
 
 def choose_hdu(hdus: fits.HDUList, wanted: int | str | None, path: Path) -> Any:
@@ -60,10 +84,7 @@ def is_healpix(hdu: Any) -> bool:
 
 
 def table_chunks(hdu: Any, names: list[str]) -> Iterator[list[Array]]:
-    """Columns of a table in native byte order, a few megabytes of rows at a time."""
-    if not isinstance(hdu, fits.BinTableHDU):
-        yield [np.asarray(hdu.data[name]) for name in names]
-        return
+    """Columns of a binary table in native byte order, a few megabytes of rows at a time."""
     layout, info = hdu.columns.dtype.newbyteorder(">"), hdu.fileinfo()
     total, step = hdu.header["NAXIS2"], max(1, CHUNK_BYTES // layout.itemsize)
     info["file"].seek(info["datLoc"])
@@ -78,21 +99,10 @@ def table_chunks(hdu: Any, names: list[str]) -> Iterator[list[Array]]:
 
 def _physical(raw: Array, column: fits.Column) -> Array:
     if column.format.endswith("L"):
-        return np.asarray(raw == ord("T"))
+        return np.where(raw == 0, np.nan, raw == ord("T"))
     values = raw.astype(raw.dtype.newbyteorder("="))
     if column.null is not None and values.dtype.kind in "iu":
         values = np.where(values == column.null, np.nan, values)
     if column.bscale not in (None, 1) or column.bzero not in (None, 0):
         values = values.astype(float) * (column.bscale or 1) + (column.bzero or 0)
     return values
-
-
-def settle(path: Path, key: str, stated: str | None, configured: str | None, choices: str) -> str:
-    """A property that the header or the config must give. The config wins, but not silently."""
-    if stated and configured and stated != configured:
-        log.warning("%s: the header says %s, but %s = %s is used", path, stated, key, configured)
-    chosen = configured or stated
-    if chosen is None:
-        what = key.rpartition(".")[2]
-        raise InputError(f"{path}: the header does not give the {what}. Set {key} to {choices}.")
-    return chosen

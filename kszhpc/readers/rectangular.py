@@ -1,17 +1,21 @@
 """The part of a CAR, CEA or TAN image that surrounds a patch."""
 
 import math
+import re
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from kszhpc.config.survey_files import SkyMap
-from kszhpc.data.fitsfile import choose_hdu, open_fits, settle
 from kszhpc.errors import InputError
+from kszhpc.files import library_errors
+from kszhpc.readers import units
+from kszhpc.readers.frames import FRAMES, settle, stated_frame
+from kszhpc.readers.images import Image
 from kszhpc.sky.patch import Array
 from kszhpc.sky.projection import Positions, Projection, celestial_wcs, sample_modes
+from kszhpc.sky.rings import resample_rings
 from kszhpc.sky.windows import MARGIN_PIXELS, edge_fade, low_pass
 
 CYLINDRICAL = ("CAR", "CEA", "MER")
@@ -21,23 +25,22 @@ MAX_CUTOUT_PIXELS = 2**30
 class RectangularRegion:
     """A box of the image's own pixels. It may wrap in longitude, and on CAR cross a pole."""
 
-    def __init__(self, source: SkyMap, key: str, hdu: Any, projection: Projection) -> None:
-        self._source, self._key, self._unit = source, key, hdu.header.get("BUNIT")
-        path, self._stored = source.path, hdu.shape
-        try:
-            self._wcs = celestial_wcs(hdu.header)
-        except (ValueError, KeyError) as error:
-            raise InputError(
-                f"{path}: its WCS cannot be read ({error}). Mend the header."
-            ) from None
+    def __init__(self, source: SkyMap, key: str, image: Image, projection: Projection) -> None:
+        self._source, self._key, self._image = source, key, image
+        path, self._stored = source.path, image.shape
+        with library_errors(path, "its WCS cannot be read"):
+            self._wcs = celestial_wcs(image.cards)
         kind = self._wcs.wcs.ctype[0] if self._wcs.naxis == 2 else ""
-        stated = {"RA--": "equatorial", "GLON": "galactic"}.get(kind[:4])
-        if stated is None or hdu.header.get("CTYPE1") != kind:
+        if not kind or image.cards.get("CTYPE1") != kind or not re.match("RA--|.LON", kind):
             raise InputError(
                 f"{path}: this image has no sky coordinates with RA or GLON along its first axis "
-                f"(CTYPE1 is {hdu.header.get('CTYPE1')!r}). Save it with a WCS, as pixell does."
+                f"(CTYPE1 is {image.cards.get('CTYPE1')!r}). Save it with a WCS, as pixell does."
             )
-        self.frame = settle(path, f"{key}.frame", stated, source.frame, "")
+        if self._wcs.has_distortion:
+            raise InputError(f"{path}: its WCS has SIP distortions. Reproject it to a plain one.")
+        by_axes = {"RA--": "equatorial", "GLON": "galactic"}.get(kind[:4], f"CTYPE1 = {kind}")
+        stated = stated_frame(image.header, by_axes.replace("CTYPE1 = E", "ecliptic, CTYPE1 = E"))
+        self.frame = settle(path, f"{key}.frame", stated, source.frame, FRAMES)
         self.planes = math.prod(self._stored[:-2])
         step = self._wcs.pixel_scale_matrix
         upright = kind[5:] in CYLINDRICAL and self._wcs.wcs.crval[1] == 0 and step[0, 1] == 0
@@ -95,13 +98,18 @@ class RectangularRegion:
         self.pixel_rad = (float(np.median(heights)), float(np.median(widths)))
         self._largest = (float(heights.max()), float(widths.max()))
         self.l_limit = math.pi / max(self._largest)
-        spans = []
-        for v, size in zip((y, x), self.pixel_rad, strict=True):
-            margin = math.ceil(MARGIN_PIXELS * max(1, projection.patch.pixel_rad / size))
-            first = math.floor(v.min()) - margin - 2
-            count = scipy.fft.next_fast_len(math.ceil(v.max()) + margin + 3 - first)
-            spans.append((np.arange(first, first + count), margin))
-        (self._rows, self._margin_y), (self._columns, self._margin_x) = spans
+        self._rows, self._margin_y = _span(y, projection.patch.pixel_rad / self.pixel_rad[0])
+        self._polar = self._poles is not None and not (
+            self._poles[0] < self._rows[0] < self._rows[-1] < self._poles[1]
+        )
+        if self._polar and self._period:
+            if abs(self._period - round(self._period)) > 0.02:
+                raise InputError(
+                    f"{self._source.path}: the patch is near a pole, but this map's pixels do not "
+                    "divide 360°. Reproject it to ones that do."
+                )
+            x = self._middle_x + np.array([-0.5, 0.5]) * self._period
+        self._columns, self._margin_x = _span(x, projection.patch.pixel_rad / self.pixel_rad[1])
         self.shape = (len(self._rows), len(self._columns))
         if math.prod(self.shape) > MAX_CUTOUT_PIXELS:
             raise InputError(
@@ -118,8 +126,11 @@ class RectangularRegion:
             )
         return field
 
+    def name(self, plane: int) -> str:
+        return str(self._image.header.get("BTYPE") or self._image.header.get("EXTNAME", ""))
+
     def unit(self, plane: int) -> str | None:
-        return self._unit or None
+        return units.stated(self._image.header.get("BUNIT"))
 
     def read(self, plane: int) -> Array:
         ny, nx = self._stored[-2:]
@@ -127,8 +138,7 @@ class RectangularRegion:
         rows, shifts = self._rows.astype(float), np.zeros(len(self._rows))
         if self._poles is not None:
             rows, shifts = self._folded(rows, shifts)
-        with open_fits(self._source.path, self._key) as hdus:
-            image = choose_hdu(hdus, self._source.hdu, self._source.path).section
+        with self._image.open() as pixels:
             leading = tuple(int(i) for i in np.unravel_index(plane, self._stored[:-2]))
             for shift in np.unique(shifts):
                 columns = self._columns + shift
@@ -140,7 +150,7 @@ class RectangularRegion:
                     if run.size and in_y.size:
                         low, high = int(in_y.min()), int(in_y.max()) + 1
                         span = slice(int(in_x[run[0]]), int(in_x[run[-1]]) + 1)
-                        block = image[*leading, low:high, span].reshape(high - low, -1)
+                        block = pixels((*leading, slice(low, high), span)).reshape(high - low, -1)
                         values[np.ix_(out_y, out_x[run])] = block[in_y - low]
         return values.ravel()
 
@@ -175,6 +185,8 @@ class RectangularRegion:
     ) -> Array:
         """By a non-uniform FFT, which keeps every mode that the pixels hold."""
         image = values.reshape(self.shape).astype(np.float32)
+        if self._polar:
+            return self._interpolate_cap(image, positions, (l_pass, int(min(l_stop, self.l_limit))))
         for axis, margin in enumerate((self._margin_y, self._margin_x)):
             image *= np.expand_dims(edge_fade(self.shape[axis], margin), 1 - axis)
         turns_y, turns_x = (2 * np.pi * np.fft.fftfreq(n) for n in self.shape)
@@ -195,6 +207,39 @@ class RectangularRegion:
         return sample_modes(
             modes * low_pass(ell, l_pass, l_stop), np.nan_to_num(places).reshape(-1, 2)
         ).reshape(y.shape)
+
+    def _interpolate_cap(
+        self, image: Array, positions: Positions, band: tuple[float, int]
+    ) -> Array:
+        """Near a pole a plane wave in the pixels has no one l, so spherical harmonics are needed."""
+        assert self._poles is not None and self._period
+        count, step = round(self._period), self._wcs.pixel_scale_matrix
+        fade, middle = edge_fade(self.shape[0], self._margin_y), self.shape[0] // 2
+        fade[:middle] = 1 if self._rows[0] <= self._poles[0] else fade[:middle]
+        fade[middle:] = 1 if self._rows[-1] >= self._poles[1] else fade[middle:]
+        rows = np.flatnonzero(np.abs(self._rows - np.clip(self._rows, *self._poles)) < 1e-6)
+        columns = (self._margin_x + np.arange(count))[:: 1 if step[0, 0] > 0 else -1]
+        lat = (self._rows[rows] - self._wcs.wcs.crpix[1] + 1) * step[1, 1]
+        lon = self._at(self._poles.mean(keepdims=True), self._columns[columns[:1]]).lon_deg
+        theta, height = np.radians(np.clip(90 - lat, 0, 180)), np.radians(abs(step[1, 1]))
+        rings = {
+            "theta": theta,
+            "phi0": np.full(len(rows), np.radians(lon[0] % 360)),
+            "nphi": np.full(len(rows), count, np.uint64),
+            "ringstart": np.arange(len(rows), dtype=np.uint64) * np.uint64(count),
+        }
+        top, bottom = (np.cos(np.clip(theta + side * height / 2, 0, np.pi)) for side in (-1, 1))
+        areas = np.repeat(np.float32(2 * np.pi / count * (top - bottom)), count)
+        pixels = (image[np.ix_(rows, columns)] * fade[rows, None]).ravel()
+        return resample_rings(pixels, rings, areas, band, 3, positions.to(self.frame))
+
+
+def _span(coordinates: Array, coarsening: float) -> tuple[Array, int]:
+    """The pixels around some coordinates, and how many at each end are margin."""
+    margin = math.ceil(MARGIN_PIXELS * max(1, coarsening))
+    first = math.floor(coordinates.min()) - margin - 2
+    count = scipy.fft.next_fast_len(math.ceil(coordinates.max()) + margin + 3 - first)
+    return np.arange(first, first + count), margin
 
 
 def _present(coordinates: Array, count: int) -> tuple[Array, Array]:

@@ -1,0 +1,110 @@
+"""Do the galaxies lie where their masks and randoms say that they can?"""
+
+import logging
+import math
+from pathlib import Path
+
+import numpy as np
+
+from kszhpc.cluster.world import World
+from kszhpc.errors import InputError
+from kszhpc.sky.patch import Array
+
+log = logging.getLogger(__name__)
+
+SURELY_OCCUPIED = 60  # a block that expects this many galaxies is not empty by chance
+REFUSED_EMPTY = 0.03
+NOTABLE_CONTRAST, SIGNIFICANT = 0.15, 4.0  # in ln(density), and in σ
+
+
+def block_sums(field: Array, side: int) -> Array:
+    for axis in (0, 1):
+        field = np.add.reduceat(field, np.arange(0, field.shape[axis], side), axis)
+    return field
+
+
+def empty_share(occupied: Array, completeness: Array) -> float:
+    """Of the observed sky, in blocks too large to have no galaxy by chance."""
+    expected = completeness * (occupied.sum(dtype=float) / completeness.sum(dtype=float))
+    side = max(8, math.ceil(math.sqrt(2 * SURELY_OCCUPIED / max(expected.max(), 1e-12))))
+    sure = block_sums(expected, side) > SURELY_OCCUPIED
+    return np.count_nonzero(sure & (block_sums(occupied, side) == 0)) / max(sure.sum(), 1)
+
+
+class FootprintCheck:
+    """Checks each bin, and then their sum, which shows what no single bin has the galaxies for."""
+
+    def __init__(self, source: Path, shape: tuple[int, int], mend: str) -> None:
+        self._source, self._mend = source, mend
+        self._sums = np.zeros((3, *shape), np.float32)
+
+    def add(
+        self, index: int, occupied: Array, overdensity: Array, completeness: Array | None
+    ) -> None:
+        """`occupied` counts the galaxies in each pixel, or the input's pixels that have any."""
+        weights = np.ones(occupied.shape, np.float32) if completeness is None else completeness
+        self._require_covered(empty_share(occupied, weights), f"in bin {index}, ")
+        expected = weights * np.float32(occupied.sum(dtype=float) / weights.sum(dtype=float))
+        for total, term in zip(
+            self._sums, (occupied, expected, expected * overdensity), strict=True
+        ):
+            total += term
+
+    def _require_covered(self, empty: float, where: str) -> None:
+        """Unobserved sky that no mask covers would be read as a deep void."""
+        if empty > REFUSED_EMPTY:
+            raise InputError(
+                f"{self._source}: {where}{empty:.0%} of the patch has no galaxies at all. Give the "
+                f"footprint with {self._mend}, and check that a mask is 1 where the sky is "
+                "observed; or use a smaller patch."
+            )
+
+    def finish(self, world: World) -> None:
+        occupied, expected, excess = world.sum(self._sums)
+        if world.is_root:
+            if 0 < (empty := empty_share(occupied, expected)) <= REFUSED_EMPTY:
+                log.warning(
+                    "%s: at least %.1f%% of the patch has no galaxies, and is read as voids. If "
+                    "those are holes, give them with %s",
+                    *(self._source, 100 * empty, self._mend),
+                )
+            self._compare_halves(expected, excess)
+        with world.together():
+            self._require_covered(empty_share(occupied, expected), "")
+
+    def _compare_halves(self, expected: Array, excess: Array) -> None:
+        """The density where the completeness is low, against the rest, with a jackknife error."""
+        seen = expected > 0
+        low = seen & (expected < 0.999 * np.average(expected[seen], weights=expected[seen]))
+        side = math.ceil(max(expected.shape) / 10)
+        counts, models = (
+            np.array([block_sums(field * part, side).ravel() for part in (low, seen & ~low)], float)
+            for field in (expected + excess, expected)
+        )
+        used = models.sum(0) > 0
+        if np.count_nonzero(models > 0, axis=1).min() < 3 or counts.sum(1).min() <= 0:
+            return
+        without = [(x.sum(1, keepdims=True) - x)[:, used] for x in (counts, models)]
+        contrasts = -np.diff(np.log(np.maximum(without[0], 1e-30) / without[1]), axis=0)[0]
+        error = math.sqrt((len(contrasts) - 1) * contrasts.var())
+        if abs(contrast := contrasts.mean()) > max(NOTABLE_CONTRAST, SIGNIFICANT * error):
+            log.warning(
+                "%s: the counts do not follow the completeness: where it is low, the corrected "
+                "density is %.2g times that elsewhere. A galaxy mask must be the share of galaxies "
+                "that is observed, not an apodised window; and counts must not be corrected already",
+                *(self._source, math.exp(contrast)),
+            )
+
+
+def follows_the_sky(passed: Array, failed: Array) -> bool:
+    """Whether a cut empties whole areas, given maps of the rows that pass it and that fail."""
+    total = float(passed.sum(dtype=float) + failed.sum(dtype=float))
+    if not (failed.any() and passed.any()):
+        return False
+    log_chance = math.log(failed.sum(dtype=float) / total)
+    for side in (2**power for power in range(max(passed.shape).bit_length() - 1)):
+        kept, lost = block_sums(passed, side), block_sums(failed, side)
+        emptied = (kept == 0) & (lost * log_chance < math.log(1e-4 / kept.size))
+        if lost[emptied].sum() > 0.005 * total:
+            return True
+    return False

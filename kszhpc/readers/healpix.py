@@ -1,0 +1,133 @@
+"""The part of a HEALPix map that surrounds a patch."""
+
+import logging
+import math
+from functools import cached_property
+
+import ducc0
+import healpy as hp
+import numpy as np
+
+from kszhpc.config.survey_files import SkyMap
+from kszhpc.errors import InputError
+from kszhpc.readers import units
+from kszhpc.readers.frames import FRAMES, settle, stated_frame
+from kszhpc.readers.healpix_file import MAX_NSIDE, PixelFile, locate
+from kszhpc.sky.patch import Array
+from kszhpc.sky.projection import Positions, Projection
+from kszhpc.sky.rings import resample_rings
+from kszhpc.sky.windows import MARGIN_PIXELS, smooth_step
+
+log = logging.getLogger(__name__)
+
+USUAL_COLUMNS = ("TEMPERATURE", "I_STOKES", "T", "I", "SIGNAL", "FRACGOOD", "MASK")
+
+
+class HealpixRegion:
+    """A disc of pixels, in RING order whatever the file's.
+
+    `default_frame` is for a file that states none, where the config need not either.
+    """
+
+    def __init__(
+        self,
+        source: SkyMap,
+        key: str,
+        file: PixelFile,
+        projection: Projection,
+        default_frame: str | None,
+    ) -> None:
+        self._source, self._key, self._file = source, key, file
+        self.nside, self.planes = file.nside, len(file.names)
+        if not 1 <= self.nside <= MAX_NSIDE:
+            raise InputError(
+                f"{source.path}: Nside is {self.nside}; the limit is {MAX_NSIDE}. Downgrade it."
+            )
+        stated = stated_frame(file.header)
+        if not (stated or source.frame) and file.default_frame:
+            log.info(
+                "%s: it states no frame, and its format's is %s", file.path, file.default_frame
+            )
+        stated = stated or (None if source.frame else file.default_frame or default_frame)
+        self.frame = settle(source.path, f"{key}.frame", stated, source.frame, FRAMES)
+        size = hp.nside2resol(self.nside)
+        self.pixel_rad, self.l_limit = (size, size), 3.0 * self.nside - 1
+        self._centre = projection.centre.to(self.frame).vectors()[:, 0]
+        self._margin = MARGIN_PIXELS * max(size, projection.patch.pixel_rad)
+        self._radius = projection.radius_rad + 2 * size + self._margin
+
+    @cached_property
+    def _pixels(self) -> Array:
+        disc = hp.query_disc(self.nside, self._centre, min(self._radius, math.pi))
+        return np.asarray(disc, np.int32)
+
+    def default_plane(self) -> int:
+        field, upper = self._source.field, [name.upper() for name in self._file.names]
+        field = self._file.primary if field is None else field
+        if field is None:
+            usual = [upper.index(name) for name in USUAL_COLUMNS if name in upper]
+            if usual or self.planes == 1:
+                return usual[0] if usual else 0
+        elif isinstance(field, int) and 0 <= field < self.planes:
+            return field
+        elif str(field).upper() in upper:
+            return upper.index(str(field).upper())
+        raise InputError(
+            f"{self._source.path}: set {self._key}.field to one of its columns, {self._file.names}."
+        )
+
+    def name(self, plane: int) -> str:
+        return self._file.names[plane]
+
+    def unit(self, plane: int) -> str | None:
+        return units.stated(self._file.units[plane])
+
+    def read(self, plane: int) -> Array:
+        return self._file.read(plane, self._pixels)
+
+    def positions(self) -> Positions:
+        lon, lat = hp.pix2ang(self.nside, self._pixels, lonlat=True)
+        return Positions(lon, lat, self.frame)
+
+    def areas_sr(self) -> Array:
+        return np.broadcast_to(np.float32(hp.nside2pixarea(self.nside)), len(self._pixels))
+
+    def neighbours(self, places: Array) -> Array:
+        if not places.size:
+            return np.zeros((8, 0), int)
+        return locate(hp.get_all_neighbours(self.nside, self._pixels[places]), self._pixels)
+
+    def nearest(self, positions: Positions) -> Array:
+        lon, lat, _ = positions.to(self.frame)
+        return locate(hp.ang2pix(self.nside, lon, lat, lonlat=True), self._pixels)
+
+    @cached_property
+    def _fade(self) -> Array:
+        """Takes the map to zero across the disc's margin."""
+        if self._radius >= math.pi:
+            return np.ones(1, np.float32)
+        parts = []
+        for pixels in np.array_split(self._pixels, 1 + len(self._pixels) // 2**22):
+            angle = np.arccos(np.clip(self._centre @ hp.pix2vec(self.nside, pixels), -1, 1))
+            parts.append(smooth_step((self._radius - angle) / self._margin).astype(np.float32))
+        return np.concatenate(parts)
+
+    def interpolate(
+        self, values: Array, positions: Positions, l_pass: float, l_stop: float
+    ) -> Array:
+        """Through spherical harmonics, transforming only the rings that cross the disc."""
+        l_max = int(min(l_stop, self.l_limit))
+        rings = ducc0.healpix.Healpix_Base(self.nside, "RING").sht_info()
+        first, last = (
+            np.searchsorted(rings["ringstart"], self._pixels[[0, -1]].astype(np.uint64), "right")
+            - 1
+        )
+        rings = {name: np.array(array[first : last + 1]) for name, array in rings.items()}
+        offset = int(rings["ringstart"][0])
+        rings["ringstart"] -= np.uint64(offset)
+        pixels = np.zeros(int(rings["nphi"].sum()), np.float32)
+        pixels[self._pixels - offset] = values * self._fade
+        area, refinements = self.areas_sr()[:1], 3 if l_max > 1.5 * self.nside else 1
+        return resample_rings(
+            pixels, rings, area, (l_pass, l_max), refinements, positions.to(self.frame)
+        )
