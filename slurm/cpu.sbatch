@@ -11,8 +11,9 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
+# With --wait, srun gives up on a lost node five minutes after the other ranks have ended.
 export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
-srun kszhpc-map --set cluster.device=cpu "$@" &
+srun --wait=300 kszhpc-map --set cluster.device=cpu "$@" &
 step=$!
 trap 'kill -USR1 $step' USR1
 trap 'ended=1' TERM  # Slurm is ending the job, and decides itself whether to requeue it

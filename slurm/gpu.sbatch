@@ -13,9 +13,10 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
+# With --wait, srun gives up on a lost node five minutes after the other ranks have ended.
 export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
 # Unbound, a rank can reach its neighbours' GPUs, as CUDA-aware MPI needs. It picks its own.
-srun --gpu-bind=none kszhpc-map --set cluster.device=gpu "$@" &
+srun --wait=300 --gpu-bind=none kszhpc-map --set cluster.device=gpu "$@" &
 step=$!
 trap 'kill -USR1 $step' USR1
 trap 'ended=1' TERM  # Slurm is ending the job, and decides itself whether to requeue it

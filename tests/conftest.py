@@ -49,12 +49,16 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_configure(config):
-    """The cache is empty at the start of a test run, and shared by its workers."""
+    """With --all the cache starts empty. The quick tests keep theirs from run to run."""
     if "PYTEST_XDIST_WORKER" in os.environ:
         return
-    folder = tempfile.TemporaryDirectory(prefix="kszhpc-cache-")
-    config.add_cleanup(folder.cleanup)
-    os.environ["KSZHPC_CACHE"] = folder.name
+    if config.getoption("all") and "KSZHPC_TEST_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="kszhpc-cache-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["KSZHPC_CACHE"] = folder.name
+    else:
+        kept = config.rootpath / ".pytest_cache/kszhpc"
+        os.environ["KSZHPC_CACHE"] = os.environ.get("KSZHPC_TEST_CACHE", str(kept))
     if config.getoption("numprocesses", None):  # or each worker would run CAMB for itself
         subprocess.run(
             [sys.executable, "-c", THEORY], env=os.environ | {"OMP_NUM_THREADS": "2"}, check=True

@@ -6,13 +6,18 @@ import time
 
 import pytest
 from hosts import two_hosts
-from support import TIMEOUT, relative, run, sets, solve, started, wait_for
+from support import relative, run, sets, solve, started, wait_for
 
 import kszhpc
 
 pytestmark = pytest.mark.slow
 
-MASKED = ("model.posterior=velocity", "simulate.edge=0.2", "output.figure=false")
+MASKED = (
+    "model.posterior=velocity",
+    "simulate.holes=2",
+    "simulate.hole_arcmin=3",
+    "output.figure=false",
+)
 STALL_SECONDS = 6
 
 
@@ -60,7 +65,7 @@ def test_the_lock_is_seen_from_another_host(hosts, tiny):
 
 @pytest.mark.parametrize("every_steps", [1, 50], ids=["often saving", "mostly solving"])
 def test_a_lost_host_ends_every_rank_and_the_other_resumes(hosts, tiny, every_steps):
-    keys = (*MASKED, "solver.tolerance=0", "solver.max_steps=400")
+    keys = (*MASKED, "solver.tolerance=0", "solver.max_steps=200")
     unbroken = solve(tiny, *keys, "output.directory=unbroken")["velocity"]
     keys += (f"checkpoint.every_steps={every_steps}", f"cluster.stall_minutes={STALL_SECONDS / 60}")
     folder, command = tiny.parent, ["kszhpc-map", tiny, *sets(*keys)]
@@ -71,21 +76,15 @@ def test_a_lost_host_ends_every_rank_and_the_other_resumes(hosts, tiny, every_st
     )
     recorder.chmod(0o755)
     log, ends = folder / "job.log", [folder / f"ended-{host}" for host in ("alpha", "beta")]
-    with started([*hosts.launch(alpha=1, beta=1), recorder, *command], log) as job:
-        wait_for(lambda: "step 60/" in log.read_text(), "the sixtieth step")
+    with started([*hosts.launch(alpha=1, beta=1), recorder, *command], log):
+        wait_for(lambda: "step 52/" in log.read_text(), "some steps")
         hosts.set_link("down")
         cut = time.time()
         wait_for(lambda: all(end.exists() and end.read_text() for end in ends), "both ranks to end")
         assert [end.read_text().strip() for end in ends] == ["75", "75"], log.read_text()
-        assert max(end.stat().st_mtime for end in ends) - cut < 2 * STALL_SECONDS
+        assert max(end.stat().st_mtime for end in ends) - cut < 2 * STALL_SECONDS  # if it is busy
         assert "rank 1 on beta has been silent" in log.read_text()
         assert "most recent call first" in log.read_text()
-        print("SECONDS", [end.stat().st_mtime - cut for end in ends])
-        try:
-            print("MPIEXEC", job.wait(40), time.time() - cut)
-        except Exception:
-            print("MPIEXEC hangs")
-        print(log.read_text()[-2500:])
     status, output = run([*hosts.on("alpha"), *command], folder)
     assert status == 0 and "resuming from step" in output, output
     assert json.loads((folder / "run/summary.json").read_text())["resumed_from_step"] >= 50

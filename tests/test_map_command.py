@@ -95,6 +95,13 @@ def with_nan(values):
         (change("cmb/noise_cl", lambda x: 0 * x), "must be positive"),
         (change("cmb/noise_cl", lambda x: x * np.arange(len(x)) ** 2 / 6.28), "D_l"),
         (change("cmb/temperature", lambda x: x * 1e-6), "in K or mK"),
+        (lambda file: file["cmb/temperature"].attrs.update(unit="mK"), "says that it is in mK"),
+        (
+            lambda file: file["cmb/temperature"].attrs.update(
+                _FillValue=file["cmb/temperature"][0, 0]
+            ),
+            "has 1 NaN",
+        ),
         (lambda file: file.move("cmb/beam", "cmb/beams"), "did you mean cmb/beam"),
         (lambda file: file.pop("cmb/temperature"), "cmb/temperature is missing"),
         (lambda file: file.attrs.update(version=2), "Upgrade kszhpc"),

@@ -28,7 +28,7 @@ def both_ways(tiny, command, rank, *keys):
 @pytest.mark.parametrize("rank", [0, 1])
 @pytest.mark.parametrize(
     "keys",
-    [("model.posterior=velocity", "solver.tolerance=1e-4", "errors.samples=2"), ()],
+    [("model.posterior=velocity", "errors.samples=2"), ()],
     ids=["cg", "adam"],
 )
 def test_a_masked_solve_takes_the_same_steps_to_the_same_map(tiny, keys, rank):

@@ -124,7 +124,7 @@ def test_the_benchmark_reports_fft_units_and_the_baseline(tiny, capsys, monkeypa
     unit, wall, ffts = map(
         float, re.search(r"FFT: (\S+) ms.*?process (\S+) s = (\S+)", text, re.S).groups()
     )
-    assert ffts == pytest.approx(1e3 * wall / 5 / unit, rel=0.1)
+    assert ffts * 5 * unit / 1e3 == pytest.approx(wall, abs=0.05 + 0.02 * wall)  # as it is rounded
     theirs, ours, early = map(float, re.findall(r"squared error (\d+)", text))
     assert ours < theirs and early <= theirs and text.count("at no more noise") == 2
     assert [path.name for path in tiny.parent.iterdir()] == ["config.toml"]

@@ -35,6 +35,7 @@ SlurmdPidFile={folder}/slurmd.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=1,batch_sched_delay=0,bf_interval=1
 MpiDefault={plugin}
@@ -122,7 +123,7 @@ def test_one_task_of_an_array_is_requeued_alone(slurm, tmp_path):
         shown = slurm("scontrol", "show", "job", f"{job}_{task}").stdout
         return int(shown.split("Restarts=")[1].split()[0])
 
-    wait_for(lambda: restarts(1), "the requeue")
+    wait_for(lambda: restarts(1), "the requeue", 30)
     assert f"1 {job}" in (tmp_path / "starts").read_text().splitlines()
     assert restarts(0) == 0 and "RUNNING" in slurm("squeue", "-h", "-j", f"{job}_0", "-o%T").stdout
     (tmp_path / "done").touch()

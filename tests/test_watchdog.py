@@ -8,7 +8,7 @@ from support import TIMEOUT, run, sets, started, wait_for
 KEYS = ("model.posterior=velocity", "output.figure=false", "cluster.stall_minutes=0.03")
 ENDLESS = ("solver.tolerance=0", "solver.max_steps=1000000")
 # Each rank reports its own exit status, which mpiexec would hide.
-EACH_STATUS = ["sh", "-c", '"$@"; echo "status $?"', "sh"]
+EACH_STATUS = ["sh", "-c", '"$@"; echo "status $?"; sleep 1', "sh"]
 DELAYING = """
 import ctypes, os, sys
 from kszhpc.cli.map import main

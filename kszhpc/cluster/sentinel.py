@@ -24,8 +24,9 @@ from typing import Any, NamedTuple
 LIMIT, MARKS, EXCUSED, LEAVING = range(4)
 STATUS_BYTES = 32
 
-TICK_SECONDS, LONGEST_SILENCE_SECONDS, LEAST_LIMIT_SECONDS = 0.1, 5.0, 1.0
+TICK_SECONDS, LONGEST_SILENCE_SECONDS, LEAST_LIMIT_SECONDS = 0.1, 5.0, 1.5
 DUMP_SECONDS, KILL_SECONDS = 0.2, 5.0
+ENDING_SECONDS = 0.5  # so that the ranks are gone by the limit
 
 
 class Plan(NamedTuple):
@@ -124,7 +125,7 @@ class Sentinel:
             self._note_no_answer(elapsed)
         for rank, peer in self.peers.items():
             peer.silent += elapsed
-            if peer.silent > limit:
+            if peer.silent > limit - ENDING_SECONDS:
                 return f"rank {rank} on {self.plan.hosts[rank]} has been silent for {limit:.3g} s"
         everyone = [waited, *(peer.waited for peer in self.peers.values())]
         if self.plan.rank == 0 and len(self.peers) == self.expected and min(everyone) > limit:

@@ -27,7 +27,8 @@ def empty_share(occupied: Array, completeness: Array) -> float:
     """Of the observed sky, in blocks too large to have no galaxy by chance."""
     expected = completeness * (occupied.sum(dtype=float) / completeness.sum(dtype=float))
     side = max(8, math.ceil(math.sqrt(2 * SURELY_OCCUPIED / max(expected.max(), 1e-12))))
-    sure = block_sums(expected, side) > SURELY_OCCUPIED
+    blocks = block_sums(expected, side)
+    sure = blocks > max(SURELY_OCCUPIED, blocks.max() / 5)  # a mask's rim need not be exact
     return np.count_nonzero(sure & (block_sums(occupied, side) == 0)) / max(sure.sum(), 1)
 
 

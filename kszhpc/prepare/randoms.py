@@ -20,7 +20,7 @@ from kszhpc.sky.patch import Array
 log = logging.getLogger(__name__)
 
 RANDOMS_PER_KERNEL = 400
-FOOTPRINT_LEVEL = 0.5  # smoothed randoms fall to half their density at a survey's edge
+FOOTPRINT_LEVEL = 0.6  # smoothed randoms are at half their density on a survey's edge itself
 
 
 class Randoms:

@@ -101,9 +101,13 @@ def _binary_columns(path: Path, role: str, kind: str) -> Iterator[Column]:
             yield name, unit if index or values.ndim == 1 else None, column
 
 
+def _is_axis(column: Column, axis: str) -> bool:
+    return column[2] is not None and bool(re.fullmatch(AXIS_NAMES[axis], column[0].strip().lower()))
+
+
 def _with_axis_first(columns: list[Column], axis: str) -> list[Column]:
     """Files such as healpy's beams and spectra have no column of l: their rows count it from 0."""
-    named = [c for c in columns if re.fullmatch(AXIS_NAMES[axis], c[0].strip().lower())]
+    named = [c for c in columns if _is_axis(c, axis)]
     named = named or [c for c in columns[:1] if re.fullmatch(OTHER_AXES, c[0].lower())]
     first = (named or columns)[0]
     values = np.asarray(first[2])
@@ -119,6 +123,10 @@ def read_table(path: Path, role: str, axis: str = "l") -> Table:
         if kind == files.TEXT and not files.read_text(path, role).startswith("# %ECSV"):
             columns = read_text_table(path, role)
             columns = columns[next(i for i, c in enumerate(columns) if c[2] is not None) :]
+            if any(_is_axis(column, axis) for column in columns[1:]) and not _is_axis(
+                columns[0], axis
+            ):
+                columns = _with_axis_first([c for c in columns if c[2] is not None], axis)
         elif columns := list(_binary_columns(path, role, kind)):
             columns = _with_axis_first(columns, axis)
     table = Table(path, role, columns)

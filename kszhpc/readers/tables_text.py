@@ -1,6 +1,7 @@
 """Small tables of numbers in text."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -64,7 +65,8 @@ def read_text_table(path: Path, role: str) -> list[Column]:
     if len(rows) - start < 2:
         raise InputError(f"{path}: {role} needs at least two columns and two rows of numbers.")
     body = patterns[start:]
-    usual = list(max(dict.fromkeys(map(tuple, body)), key=lambda p: (sum(p), body.count(list(p)))))
+    lengths, kinds = Counter(map(len, body)), Counter(map(tuple, body))
+    usual = list(max(kinds, key=lambda kind: (lengths[len(kind)], sum(kind), kinds[kind])))
     damaged = [rows[start + i][0] for i, pattern in enumerate(body) if not _fits(pattern, usual)]
     if start and _is_damaged_row(rows[start - 1][1], rows[start][1]):
         damaged.insert(0, rows[start - 1][0])
@@ -101,6 +103,8 @@ def _is_damaged_row(cells: list[str], below: list[str]) -> bool:
     first, following = parse_number(cells[0]), parse_number(below[0])
     if first is not None and following is not None:
         return first < following and len(cells) <= len(below) + 1
+    if not re.search(r"\d", "".join(cells)):
+        return False
     measured = [re.search(r"\d\.\d|\d[eE][+-]\d", c) and parse_number(c) is not None for c in cells]
     garbled = [len(re.findall(r"[\d.+-]", cell)) >= len(cell) / 2 for cell in cells]
     return len(cells) == len(below) and (
