@@ -12,16 +12,24 @@ __version__ = "0.1.0"
 __all__ = [
     "InputError",
     "KszError",
+    "Maps",
     "Stopped",
+    "estimate_map",
+    "estimate_qe",
     "fit",
     "load_config",
     "make_dataset",
+    "mock_maps",
     "open_result",
     "reconstruct",
+    "theory_spectra",
 ]
 
 # Loaded on first use, since the commands choose their threads before NumPy and JAX are imported.
 _HOMES = {
+    **dict.fromkeys(
+        ("Maps", "estimate_map", "estimate_qe", "mock_maps", "theory_spectra"), "kszhpc.arrays"
+    ),
     "fit": "kszhpc.run.api",
     "load_config": "kszhpc.config.load",
     "make_dataset": "kszhpc.run.api",

@@ -72,6 +72,7 @@ def process_state():
     before = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
     yield
     log.handlers, log.propagate = [], True
+    log.setLevel(logging.NOTSET)
     for number, handler in before.items():
         signal.signal(number, handler)
 

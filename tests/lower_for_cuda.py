@@ -6,11 +6,10 @@ from unittest.mock import Mock
 
 import jax
 import mpi4jax
+from support import parts_of
 
 import kszhpc
 from kszhpc.cluster.world import World
-from kszhpc.run import datasets, model
-from kszhpc.run.solving import solver_for
 
 # Lowering only writes text, so it needs the bridge's name and not the compiled bridge.
 if not mpi4jax.has_cuda_support():
@@ -20,14 +19,11 @@ if not mpi4jax.has_cuda_support():
 world = World.join()
 for name in ("velocity", "joint"):
     config = kszhpc.load_config(sys.argv[1], [f"model.posterior={name}", "simulate.edge=0.2"])
-    dataset = datasets.open_dataset(world, config)
-    geometry = model.geometry_for(config, dataset)
-    spectra, _ = model.build_spectra(world, config, dataset, geometry)
-    posterior = model.build_problem(world, config, dataset, geometry, spectra).posterior()
-    solver = solver_for(config, masked=True)
+    parts = parts_of(world, config)
+    posterior, solver = parts.posterior, parts.solver
     traced = jax.jit(solver.step).trace(posterior, jax.eval_shape(solver.start, posterior))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     calls = [line for line in text.splitlines() if "custom_call" in line and "allreduce" in line]
-    rows = "x".join(map(str, geometry.synthesis.rows))
+    rows = "x".join(map(str, parts.problem.sky.synthesis.rows))
     if world.is_root:
         print(f"{name}: {len(calls)} allreduces, {sum(rows in call for call in calls)} of the map")

@@ -8,6 +8,7 @@ import time
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -124,16 +125,27 @@ def call(main, capsys, *arguments, status=0):
 
 
 def build(config_path, *keys):
-    """The problem of a config on one rank, with its dataset."""
+    """The parts of a config's job on one rank: `config`, `dataset`, `spectra` as they stand before
+    any map is used, `problem`, `posterior` and `solver`.
+    """
     import kszhpc
     from kszhpc.cluster.world import World
-    from kszhpc.run import datasets, model
 
-    config, world = kszhpc.load_config(config_path, keys), World()
-    dataset = datasets.open_dataset(world, config)
-    geometry = model.geometry_for(config, dataset)
-    spectra, _ = model.build_spectra(world, config, dataset, geometry)
-    return model.build_problem(world, config, dataset, geometry, spectra), dataset
+    return parts_of(World(), kszhpc.load_config(config_path, keys))
+
+
+def parts_of(world, config):
+    from kszhpc.run.build.datasets import open_dataset
+    from kszhpc.run.build.posterior import assemble
+    from kszhpc.run.job.opening import Opened
+    from kszhpc.run.job.plan import plan_of
+
+    dataset = open_dataset(world, config)
+    opened = Opened.of(world, plan_of(config, dataset), dataset)
+    parts = SimpleNamespace(config=config, dataset=dataset, spectra=opened.spectra()[0])
+    parts.problem = opened.problem(parts.spectra)[0]
+    parts.posterior, parts.solver, _ = assemble(world, config, parts.problem)
+    return parts
 
 
 def solve(config_path, *keys):

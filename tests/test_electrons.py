@@ -12,8 +12,8 @@ import kszhpc
 from kszhpc.cli import train
 from kszhpc.cli.map import main
 from kszhpc.data.network import read_network
-from kszhpc.inference import network
-from kszhpc.inference.training import Trainer
+from kszhpc.inference.electrons import resnet as network
+from kszhpc.inference.electrons.training import Trainer
 from kszhpc.run.training import unexplained
 
 MOCK = ("simulate.pixels=256", "survey.bins=8", "survey.z_max=0.75", "model.gas_fraction=2")
@@ -85,7 +85,7 @@ def test_the_network_beats_the_linear_template_and_stays_calibrated(tiny, capsys
     joint = solve(tiny, *NETWORK, "solver.tolerance=1e-2")
     assert joint.record("summary")["converged"] and 0 < relative(joint["velocity"], expected) < 0.2
 
-    density, random = build(tiny, *NETWORK)[0].posterior().density, np.random.default_rng(1)
+    density, random = build(tiny, *NETWORK).posterior.unknowns, np.random.default_rng(1)
     e, line = 0.1 * random.standard_normal((2, *density.zeros().shape[1:])).astype("f4")
     ahead, behind = (jax.jit(density.perturbation)(1, e + step * line) for step in (0.1, -0.1))
     change = (ahead - behind) / 0.2
@@ -124,3 +124,36 @@ def test_training_resumes_on_other_ranks(tiny, capsys, monkeypatch):
     assert "another network" in call(
         train.main, capsys, tiny, *keys, "--set=train.channels=5", status=2
     )
+
+
+@pytest.mark.parametrize("other", ["ivar", "recipe"])
+def test_correlated_noise_cleans_the_map_and_lowers_its_noise_together(tiny, other):
+    keys = (
+        *("simulate.pixels=128", "simulate.noise_correlation=0.9", "simulate.matter=gaussian"),
+        *(
+            "survey.density_factor=0.05",
+            "experiment.noise_uk_arcmin=5",
+            "model.correlated_noise=true",
+        ),
+    )
+    plain = solve(tiny, *keys, "model.posterior=velocity")
+    expected, noise = plain["velocity"], plain["errors/qe_noise_cl"]
+    if other == "ivar":
+        with h5py.File(tiny.parent / "dataset.h5", "r+") as file:
+            file["cmb/ivar"] = np.full((128, 128), (1.72 / 5) ** 2, "f4")
+        result = solve(tiny, *keys, "model.posterior=velocity")
+        assert relative(result["velocity"], expected) < 0.02
+        assert relative(result["errors/qe_noise_cl"], noise) < 0.02
+    else:
+        recipe = (
+            "solver.coordinates=pixel",
+            "model.prior=diagonal",
+            "model.marginal_correction=false",
+        )
+        posterior = build(tiny, *keys, *recipe).posterior
+        modes = np.fft.rfft2(posterior.temperature, norm="ortho")
+        used = posterior.noise_root > 0
+        variance = (
+            posterior.noise_root[used] ** -2 + (posterior.beam / posterior.cmb_root)[used] ** 2
+        )
+        assert np.mean(np.abs(modes[used]) ** 2 / variance) == pytest.approx(1, abs=0.06)

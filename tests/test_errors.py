@@ -10,7 +10,7 @@ from support import build, call, relative, run_map, sets, solve
 
 import kszhpc
 from kszhpc.cli.map import main
-from kszhpc.inference.residuals import Simulator
+from kszhpc.inference.products.error_samples import ErrorSampler
 from kszhpc.report.overview import scores_of
 
 VELOCITY = ("model.posterior=velocity", "model.gas_fraction=3")
@@ -18,7 +18,7 @@ MOCK = ("simulate.pixels=192", "survey.bins=12", "survey.z_max=0.85", "simulate.
 
 
 def dense_errors(tiny, *keys):
-    model = DenseModel(*build(tiny, *VELOCITY, *keys))
+    model = DenseModel(build(tiny, *VELOCITY, *keys))
     count = len(model.waves)
     return model, model.posterior()[1].reshape(model.bins, count, model.bins, count)
 
@@ -26,7 +26,7 @@ def dense_errors(tiny, *keys):
 def test_hessian_errors_equal_a_dense_inverse(tiny):
     keys = (*VELOCITY, "errors.hessian_l_max=700", "simulate.pixels=40")
     found = solve(tiny, *keys)["errors/hessian_cl"]
-    model, covariance = dense_errors(tiny)
+    model, covariance = dense_errors(tiny, "simulate.pixels=40")
     power = np.einsum("amam->am", covariance) * model.grid.area_sr / 2
     ell = np.hypot(*np.array(model.waves).T[:2])
     for ring in np.unique(ell.round(3)):
@@ -46,12 +46,7 @@ def test_simulated_residuals_have_the_dense_covariance_under_a_mask(tiny):
     result = solve(tiny, *VELOCITY, *keys, "errors.samples=60")
     model, covariance = dense_errors(tiny, *keys)
     shape = result["velocity"].shape
-    y, x = (
-        np.indices(shape[1:]).reshape(2, -1)
-        * np.divide((48, 40), shape[1:])[:, None]
-        * model.grid.pixel_rad
-    )
-    basis = model.at(y, x)
+    basis = model.coarse_basis(shape[1:])
     variance = np.einsum("pm,aman,pn->ap", basis, covariance, basis).reshape(shape)
     ratio = result["errors/velocity_rms"] ** 2 / variance
     assert variance.mean(0).max() > 1.2 * variance.mean(0).min()
@@ -91,14 +86,14 @@ def test_errors_spectrum_nulls_and_cleaning_on_a_mock(tiny, posterior):
 
 def test_errors_resume_after_a_signal_on_other_ranks(tiny, capsys, monkeypatch):
     keys = (*VELOCITY, "errors.samples=4", "errors.hessian_l_max=400", "output.figure=false")
-    whole, original = solve(tiny, *keys, "output.directory=whole"), Simulator.solve
+    whole, original = solve(tiny, *keys, "output.directory=whole"), ErrorSampler.solve
 
     def signalled(self, index):
         if index == 1:
             signal.raise_signal(signal.SIGUSR1)
         return original(self, index)
 
-    monkeypatch.setattr(Simulator, "solve", signalled)
+    monkeypatch.setattr(ErrorSampler, "solve", signalled)
     assert "after sample-0-1" in call(main, capsys, tiny, *sets(*keys), status=75)
     assert "resuming from the pieces" in run_map(tiny, *keys, ranks=2)
     resumed = kszhpc.open_result(tiny.parent / "run")

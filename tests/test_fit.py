@@ -16,10 +16,12 @@ from support import build, call, relative, run, sets, slope, solve
 import kszhpc
 from kszhpc.cli import fit, report
 from kszhpc.config.schema import Cosmology
-from kszhpc.inference.marginal import Scorer
-from kszhpc.run import search
-from kszhpc.theory import boltzmann, large_scale
+from kszhpc.inference.fit.score import Scorer
+from kszhpc.run.fit import search
+from kszhpc.theory import boltzmann
 from kszhpc.theory.galaxies import gas_profile
+from kszhpc.theory.large_scale import LargeScales
+from kszhpc.theory.photoz import Mixing
 
 GALAXIES, KSZ_ONLY = "fit.large_scale_galaxies=true", "fit.large_scale_galaxies=false"
 MOCK = (
@@ -52,10 +54,8 @@ def test_galaxy_spectra_match_cambs_number_counts():
     ]
     theirs = camb.get_results(parameters).get_source_cls_dict(raw_cl=True)
 
-    basis, mix = (
-        large_scale.basis_covariance(cosmology, edges, 150),
-        large_scale.observables(np.full(2, bias), 0),
-    )
+    theory = LargeScales.of(cosmology, edges, 150, Mixing.exact(2))
+    basis, mix = theory.basis, theory.observables(np.full(2, bias), 0)
     for ell in (10, 30, 100):
         ours = mix @ basis.at(ell) @ mix.T
         assert ours[0, 0] == pytest.approx(theirs["W1xW1"][ell], rel=0.04)
@@ -108,7 +108,7 @@ def test_estimates_and_errors_match_the_dense_marginal_likelihood(tiny, monkeypa
         *keys,
     )
     anchors, original = [], search.anchored
-    monkeypatch.setattr(search, "anchored", lambda *a: anchors.append(original(*a)) or anchors[-1])
+    monkeypatch.setattr(search, "anchored", lambda *a: anchors.append(a) or original(*a))
     found = fitted(
         tiny,
         *keys,
@@ -116,22 +116,26 @@ def test_estimates_and_errors_match_the_dense_marginal_likelihood(tiny, monkeypa
         "fit.noise_level=false",
     )
 
-    problem, dataset = build(tiny, *keys, "model.posterior=velocity")
-    model, (setting, map_cl) = DenseModel(problem, dataset), anchors[-1]
-    problem.budget.given_templates = lambda: map_cl
+    model = DenseModel(build(tiny, *keys, "model.posterior=velocity"))
+    dataset, physics = model.dataset, anchors[-1][0].physics(anchors[-1][1])
+    # The map's covariance is held at the search's last anchor, and distrusted above l_max.
+    map_cl = model.map_cl(
+        model.ksz_cl(model.missed * (physics.amplitude[:, None] * physics.profile) ** 2)
+    )
+    map_cl[6001:] *= 20
     inverse, data, templates, count = (
-        model.inverse_noise(),
+        model.inverse_noise(model.covariance(map_cl)),
         model.data(),
         model.templates,
         len(model.waves),
     )
-    basis = large_scale.basis_covariance(Cosmology(), dataset.header.z_edges, 700)
+    theory = LargeScales.of(Cosmology(), dataset.header.z_edges, 700, Mixing.exact(4))
     galaxies = np.array(
         [np.linalg.lstsq(model.basis, dataset.galaxies(a).ravel())[0] for a in range(4)]
     ).ravel()
 
     def compressed(radius):
-        profile = gas_profile(len(map_cl), setting.base.chi_mpc, radius)
+        profile = gas_profile(len(map_cl), physics.chi_mpc, radius)
         model.templates = [
             circulant(row[model.index]) @ tau for row, tau in zip(profile, templates, strict=True)
         ]
@@ -147,10 +151,10 @@ def test_estimates_and_errors_match_the_dense_marginal_likelihood(tiny, monkeypa
         )
         prior = model.prior * values["velocity_bias"] ** 2
         if GALAXIES in keys:
-            mix = large_scale.observables(dataset.header.bias * values["galaxy_bias"], 0)
+            mix = theory.observables(dataset.header.bias * values["galaxy_bias"], 0)
             mix = np.vstack([mix[::2], values["velocity_bias"] * mix[1::2]])
             blocks = [
-                2 * mix @ basis.at(np.hypot(*wave[:2])) @ mix.T / model.grid.area_sr
+                2 * mix @ theory.basis.at(np.hypot(*wave[:2])) @ mix.T / model.grid.area_sr
                 for wave in model.waves
             ]
             prior = np.einsum("mab,mn->ambn", blocks, np.eye(count)).reshape(8 * count, -1)
@@ -165,7 +169,6 @@ def test_estimates_and_errors_match_the_dense_marginal_likelihood(tiny, monkeypa
 
     mean, sigma = (np.array([found[name][part] for name in names]) for part in ("mean", "sigma"))
     best, error = exact_fit(minus_log_likelihood, mean, sigma)
-    print(mean, sigma, best, error, found[names[0]]["monte_carlo_sigma"])
     assert found["converged"] and (np.abs(mean - best) < 0.25 * error).all()
     np.testing.assert_allclose(sigma, error, rtol=0.08)
 
@@ -264,3 +267,36 @@ def test_the_galaxy_prior_sharpens_the_map(tiny, keys):
         errors.append(relative(found, truth))
     assert result.record("summary")["converged"] and errors[1] < errors[0]
     assert slope(truth, found) == pytest.approx(1, abs=0.1)
+
+
+def test_a_correlated_config_is_fitted_with_its_own_correlation(tiny):
+    keys = (*MOCK, KSZ_ONLY, "fit.probes=2")
+    implied, stated, perfect = (
+        fitted(tiny, *keys, key)["velocity_bias"]["mean"]
+        for key in (
+            "model.posterior=correlated",
+            "model.electron_correlation=0.95",
+            "model.electron_correlation=1",
+        )
+    )
+    assert implied == stated and implied / perfect == pytest.approx(1 / 0.95, abs=0.02)
+
+
+def test_measured_spectra_do_not_smooth_the_fitted_gas_twice(tiny):
+    keys = (
+        *("simulate.pixels=192", "simulate.matter=gaussian", "model.gas_fraction=10", KSZ_ONLY),
+        *("simulate.feedback_mpc=0.5", "simulate.store_electrons=true", "fit.probes=4"),
+    )
+    found = fitted(tiny, *keys, 'fit.parameters=["feedback_scale"]', "model.spectra=measured")
+    radius = found["feedback_scale"]
+    assert abs(radius["mean"] - 0.5) < 3 * radius["sigma"] < 0.2
+
+
+def test_the_search_settles_when_the_noise_level_is_far_from_its_model(tiny):
+    keys = ("simulate.pixels=256", "simulate.matter=gaussian", "experiment.preset=so", KSZ_ONLY)
+    keys = (*keys, "model.gas_fraction=10", "fit.probes=4")
+    kszhpc.make_dataset(kszhpc.load_config(tiny, keys))
+    with h5py.File(tiny.parent / "dataset.h5", "r+") as file:
+        file["cmb/temperature"][...] *= 1.15
+    found = fitted(tiny, *keys)
+    assert found["converged"] and found["noise_level"]["mean"] > 8 * found["noise_level"]["sigma"]

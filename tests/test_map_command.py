@@ -13,7 +13,7 @@ from support import TIMEOUT, call, environment, relative, sets, solve
 
 import kszhpc
 from kszhpc.cli.map import main
-from kszhpc.inference.problem import Problem
+from kszhpc.inference.electrons.linear import LinearElectrons
 
 QUICK = sets("model.posterior=velocity", "output.figure=false")
 
@@ -147,11 +147,7 @@ def test_a_finished_result_is_never_overwritten_unasked(tiny, capsys):
 
 
 def test_a_nan_in_the_solve_stops_the_run(tiny, capsys, monkeypatch):
-    monkeypatch.setattr(
-        Problem,
-        "templates",
-        property(lambda self: np.full((5, *self.geometry.synthesis.rows), np.nan, "f4")),
-    )
+    monkeypatch.setattr(LinearElectrons, "templates", lambda *_: np.full((5, 48, 40), np.nan, "f4"))
     assert "NaN or infinity at step 1" in call(main, capsys, tiny, *QUICK, status=1)
     assert not (tiny.parent / "run/result.h5").exists()
 

@@ -12,9 +12,11 @@ import pytest
 from dense import DenseModel
 from support import build, relative, solve
 
-from kszhpc.inference.adam import Adam
-from kszhpc.inference.pixel_posterior import PixelPosterior
-from kszhpc.inference.solver import keep_gradient
+from kszhpc.cluster.world import World
+from kszhpc.inference.posteriors.joint import TheoryDeterminant
+from kszhpc.inference.posteriors.pixel import PixelPosterior
+from kszhpc.inference.solvers.adam import Adam
+from kszhpc.inference.solvers.interface import keep_gradient
 
 VELOCITY = ("model.posterior=velocity", "model.gas_fraction=3")
 TIGHT = ("solver.tolerance=1e-6", "solver.filter_tolerance=1e-6", "solver.max_steps=3000")
@@ -40,8 +42,31 @@ MASKED = (
 )
 def test_velocity_equals_the_dense_analytic_map(tiny, keys):
     found = solve(tiny, *VELOCITY, *TIGHT, *keys)["velocity"]
-    model = DenseModel(*build(tiny, *VELOCITY, *keys))
+    model = DenseModel(build(tiny, *VELOCITY, *keys))
     assert relative(found, model.coarse(model.posterior()[0], found.shape[1:])) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        (),
+        (*MASKED[:2], MASKED[3]),
+        ("model.posterior=correlated", "model.electron_correlation=0.7"),
+    ],
+    ids=["plain", "masked", "correlated"],
+)
+def test_the_default_posterior_solves_its_fixed_point_equation(tiny, keys):
+    """v = C_v τᵀ B (C' + Σ_a B v_a U_a v_a B)⁻¹ (T - B τ v), which `velocity` does not solve."""
+    keys = ("model.gas_fraction=10", "survey.density_factor=0.2", "simulate.matter=gaussian", *keys)
+    keys = (*keys, "experiment.noise_uk_arcmin=0.1")
+    result = solve(tiny, *keys, *TIGHT)
+    found = result["velocity"]
+    model = DenseModel(build(tiny, *keys))
+    inverse = model.inverse_noise(model.joint_covariance(model.amplitudes(found)))
+    expected, linear = (
+        model.coarse(model.posterior(c)[0], found.shape[1:]) for c in (inverse, None)
+    )
+    assert relative(found, expected) < 1e-3 and relative(linear, expected) > 0.01
 
 
 def test_adam_reaches_the_answer_of_conjugate_gradients(tiny):
@@ -105,7 +130,7 @@ def assert_matches_finite_differences(posterior, position, step):
     ids=["velocity", "joint", "uncorrected", "correlated"],
 )
 def test_gradients_match_finite_differences_and_autodiff(tiny, keys):
-    posterior = build(tiny, "model.gas_fraction=3", *keys)[0].posterior()
+    posterior = build(tiny, "model.gas_fraction=3", *keys).posterior
     position = random_like(jax.eval_shape(posterior.start)[0], 0)
     assert_matches_finite_differences(posterior, position, 3.0)
     automatic = jax.jit(jax.grad(lambda x: value_and_gradient(posterior, x)[0]))(position)
@@ -117,17 +142,16 @@ def test_gradients_match_finite_differences_and_autodiff(tiny, keys):
 def test_measured_determinant_equals_theory_on_average(tiny):
     """The pull of e on v, at the best e, has the expectation R[U] v."""
     keys = ("simulate.pixels=256", "simulate.matter=gaussian", "survey.density_factor=0.1")
-    problem = build(tiny, *keys)[0]
-    measured = problem.posterior()
+    measured = build(tiny, *keys).posterior
     position = measured.start()[0]
     for _ in range(8):
         gradient = value_and_gradient(measured, position)[1]
         position["slab"]["density"] -= gradient["slab"]["density"]
     gradient = value_and_gradient(measured, position)[1]["velocity"]
-    bare = value_and_gradient(replace(measured, measured=False, determinant=None), position)[1][
+    bare = value_and_gradient(replace(measured, determinant=TheoryDeterminant(0.0)), position)[1][
         "velocity"
     ]
-    expected = jnp.sum(measured.determinant * measured.velocity(position) ** 2)
+    expected = jnp.sum(measured.determinant.curvature * measured.velocity(position) ** 2)
     assert jnp.sum((gradient - bare) * position["velocity"]) == pytest.approx(
         float(expected), rel=0.05
     )
@@ -135,11 +159,11 @@ def test_measured_determinant_equals_theory_on_average(tiny):
 
 def test_the_papers_recipe_is_the_same_posterior(tiny):
     """In pixel coordinates, with an explicit CMB, it has the gradient in v of `joint`."""
-    problem = build(tiny, "model.prior=diagonal", "model.marginal_correction=false")[0]
-    whitened = problem.posterior()
+    parts = build(tiny, "model.prior=diagonal", "model.marginal_correction=false")
+    whitened = parts.posterior
     position = whitened.start()[0]
     position["velocity"] *= 3
-    recipe = PixelPosterior.build(problem, np.asarray(whitened.velocity(position)))
+    recipe = PixelPosterior.build(World(), parts.problem, np.asarray(whitened.velocity(position)))
     fields = jax.jit(PixelPosterior.start)(recipe)[0]
     assert_matches_finite_differences(recipe, fields, 30.0)
 
@@ -148,7 +172,7 @@ def test_the_papers_recipe_is_the_same_posterior(tiny):
     wiener = weight / (weight + recipe.density_root**2 + 1e-30)
     fields["slab"]["density"] = jnp.fft.irfft2(wiener * recipe.galaxies, norm="ortho")
     residual = jnp.fft.rfft2(recipe.temperature) - recipe.beam * jnp.fft.rfft2(
-        recipe.slab_ksz(fields)
+        recipe.ksz(fields, None)
     )
     noise = recipe.noise_root**2 * recipe.beam
     fields["cmb"] = jnp.fft.irfft2(
@@ -157,11 +181,11 @@ def test_the_papers_recipe_is_the_same_posterior(tiny):
     by_pixel = value_and_gradient(recipe, fields)[1]["slab"]["velocity"]
     by_mode = jax.vmap(recipe.synthesis.from_map)(by_pixel.reshape(-1, *recipe.synthesis.rows))
     expected = value_and_gradient(whitened, position)[1]["velocity"]
-    assert relative(whitened.whitening.pull_back(by_mode), expected) < 0.02
+    assert relative(whitened.base.whitening.pull_back({"velocity": by_mode}), expected) < 0.02
 
 
 def test_adam_steps_as_optax_does_and_copies_no_slab(tiny):
-    posterior = build(tiny, "survey.bins=40", "simulate.pixels=64")[0].posterior()
+    posterior = build(tiny, "survey.bins=40", "simulate.pixels=64").posterior
     solver = Adam((("velocity", 0.3), ("density", 0.3)), b1=0.8, b2=0.9, epsilon=0.1)
     state, optimiser = solver.start(posterior), optax.adam(0.3, 0.8, 0.9, 0.1)
     position = jax.tree.map(jnp.copy, state["position"])

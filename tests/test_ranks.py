@@ -71,7 +71,7 @@ def test_an_exception_on_one_rank_ends_all_with_its_message(tiny):
     script.write_text(
         "import sys, time\n"
         "from kszhpc.cli.map import main\n"
-        "from kszhpc.run.solving import Solve\n"
+        "from kszhpc.run.map.solving import Solve\n"
         "record = Solve._record\n"
         "def failing(self, *arguments):\n"
         "    record(self, *arguments)\n"

@@ -30,7 +30,7 @@ import kszhpc
 from kszhpc.cli.map import main
 from kszhpc.cluster import hdf5, lock
 from kszhpc.data import checkpoint
-from kszhpc.run.solving import Solve
+from kszhpc.run.map.solving import Solve
 
 STEPS = ("solver.tolerance=0", "checkpoint.every_steps=2", "model.gas_fraction=3")
 ENDLESS = sets(
@@ -124,9 +124,9 @@ def test_no_flipped_byte_changes_a_checkpoint_unnoticed(tiny, stopped):
     from support import build
 
     from kszhpc.cluster.world import World
-    from kszhpc.inference.cg import ConjugateGradients
+    from kszhpc.inference.solvers.cg import ConjugateGradients
 
-    like = jax.eval_shape(ConjugateGradients().start, build(tiny, *LINEAR)[0].linear)
+    like = jax.eval_shape(ConjugateGradients().start, build(tiny, *LINEAR).posterior)
     path = checkpoints(tiny)[-1]
     original, noticed = path.read_bytes(), 0
     expected = jax.device_get(
@@ -249,5 +249,5 @@ def test_a_lock_works_where_the_file_system_has_none(tmp_path, monkeypatch):
 )
 def test_default_saves_are_spaced_by_their_cost(tiny, last_save, unsaved, due):
     config, history = kszhpc.load_config(tiny), [[1.0, 1.0]] * 20
-    running = Solve(None, config, None, {}, 5, 99, history, checkpoint_seconds=last_save)
+    running = Solve(None, config, None, {}, 5, False, history, checkpoint_seconds=last_save)
     assert running._due(unsaved) == due

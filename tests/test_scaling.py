@@ -8,9 +8,9 @@ from support import ROOT, call, launcher, run, sets
 
 from kszhpc.cli import benchmark
 from kszhpc.cli.scaling import main
-from kszhpc.run import launching
-from kszhpc.run.cost_model import CostModel, Network, measured_series
-from kszhpc.run.scaling import Point, sweep
+from kszhpc.run.studies import launching
+from kszhpc.run.studies.cost_model import CostModel, Interconnect, measured_series
+from kszhpc.run.studies.scaling import Point, sweep
 
 
 def test_sweeps():
@@ -43,12 +43,12 @@ def test_the_cost_model_recovers_known_costs_and_ignores_oversubscribed_runs():
         synthetic(2, 16, 512),
         synthetic(4, 8, 256, "oversubscribed"),
     ]
-    predicted = CostModel(rows, Network(10.0, 1.0)).predict(16, 240, 1024)
+    predicted = CostModel(rows, Interconnect(10.0, 1.0)).predict(16, 240, 1024)
     assert predicted["compute_seconds"] == pytest.approx(
         synthetic(16, 240, 1024)["compute_seconds"]
     )
     assert predicted["communication_seconds"] == pytest.approx(
-        2 * 15 / 16 * 4 * 1024**2 / 1e10 + 16e-6
+        2 * 15 / 16 * 4 * 1024**2 / 1e10 + 24e-6
     )
     second = next(row for row in measured_series(rows) if (row["ranks"], row["bins"]) == (2, 8))
     assert second["efficiency"] == pytest.approx(32 / 20 / 2)

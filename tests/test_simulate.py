@@ -4,7 +4,7 @@ import pytest
 from support import build, run, sets
 
 import kszhpc
-from kszhpc.sky.power import Bands, harmonics
+from kszhpc.sky.power import BandPowers, harmonics
 
 
 def contents(path):
@@ -17,16 +17,15 @@ def contents(path):
 @pytest.mark.parametrize("galaxies", ["gaussian", "poisson"])
 def test_mock_fields_have_the_models_spectra(tiny, galaxies):
     keys = ("simulate.pixels=384", "simulate.store_electrons=true", f"simulate.galaxies={galaxies}")
-    problem, dataset = build(
-        tiny, *keys, "simulate.electron_correlation=0.7", "simulate.feedback_mpc=0.2"
-    )
-    patch, tracers = dataset.header.patch, problem.spectra.tracers
-    bands, index = Bands.on(patch, np.array([1000, 3000, 6000])), patch.ell_index()
+    parts = build(tiny, *keys, "simulate.electron_correlation=0.7", "simulate.feedback_mpc=0.2")
+    dataset = parts.dataset
+    patch, tracers = dataset.header.patch, parts.spectra.tracers
+    bands, index = BandPowers(patch, np.array([1000, 3000, 6000])), patch.ell_index()
     ratios = []
     for a in range(5):
         g, e = (harmonics(m, patch.area_sr) for m in (dataset.galaxies(a), dataset.electrons(a)))
         pairs = (
-            (g, g, tracers.gg[a] + problem.spectra.shot_noise[a]),
+            (g, g, tracers.gg[a] + parts.spectra.shot_noise[a]),
             (g, e, tracers.ge[a]),
             (e, e, tracers.ee[a]),
         )
@@ -38,7 +37,7 @@ def test_mock_fields_have_the_models_spectra(tiny, galaxies):
 
 
 def test_a_receding_cloud_makes_a_cold_spot(tiny):
-    _, dataset = build(tiny, "survey.bins=1", "survey.z_max=0.55", "simulate.pixels=64")
+    dataset = build(tiny, "survey.bins=1", "survey.z_max=0.55", "simulate.pixels=64").dataset
     ksz, velocity = dataset.read("truth/ksz"), dataset.read("truth/velocity")[0]
     assert velocity.shape == (8, 8)
     assert (np.sign(ksz[::8, ::8]) == -np.sign(velocity)).all()

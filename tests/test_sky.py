@@ -9,7 +9,7 @@ from kszhpc.cluster.world import slab
 from kszhpc.sky.convolution import Convolution
 from kszhpc.sky.modes import Modes, coarse_points, coarse_shape
 from kszhpc.sky.patch import Band, Patch
-from kszhpc.sky.power import Bands, gaussian_field, harmonics
+from kszhpc.sky.power import BandPowers, gaussian_field, harmonics
 from kszhpc.sky.synthesis import Synthesis
 
 sides = st.integers(20, 120)
@@ -72,7 +72,7 @@ def test_convolution_equals_the_sum_over_modes(shape, tolerance):
 def test_a_gaussian_field_has_its_spectrum():
     patch = Patch(200, 301, 2.0)
     field = gaussian_field(patch, 1 / (patch.ell() + 500), np.random.default_rng(0))
-    bands, modes = Bands.on(patch, np.array([1000, 2000, 5000])), harmonics(field, patch.area_sr)
+    bands, modes = BandPowers(patch, np.array([1000, 2000, 5000])), harmonics(field, patch.area_sr)
     np.testing.assert_allclose(
         bands.cross(modes, modes), bands.mean(1 / (patch.ell() + 500)), rtol=0.05
     )

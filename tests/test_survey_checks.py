@@ -174,3 +174,9 @@ def test_galaxies_are_never_their_own_randoms(survey, name):
             survey.prepare(*wrong)
     named = survey.prepare(*keys, "prepare.catalogue.randoms_table=RANDOMS")
     assert relative(named["galaxies/mask"], survey.prepare(RANDOMS)["galaxies/mask"]) == 0
+
+
+def test_a_mocks_density_factor_leaves_a_real_density_alone(survey, caplog):
+    arrays = survey.prepare("survey.per_arcmin2=0.3", "survey.density_factor=10")
+    np.testing.assert_allclose(arrays["galaxies/number_density"] * (np.pi / 10800) ** 2, 0.3)
+    assert "survey.density_factor has no effect on real galaxies" in caplog.text

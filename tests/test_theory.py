@@ -3,37 +3,47 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from support import ROOT
 
+from kszhpc.cluster.world import World
 from kszhpc.config.schema import Cosmology
-from kszhpc.inference.geometry import Geometry
-from kszhpc.inference.spectra import Budget, Spectra, TemplatePower
+from kszhpc.inference.model.cmb_power import CmbPower
+from kszhpc.inference.model.spectra import Spectra
+from kszhpc.inference.model.wiener import SeparateBins
 from kszhpc.readers.tables import read_spectrum
+from kszhpc.sky.flat import Sky
 from kszhpc.sky.patch import ARCMIN, Band, Patch
 from kszhpc.theory import boltzmann, cache, galaxies, instrument, shells
-from kszhpc.theory.photoz import RedshiftDistributions
+from kszhpc.theory.photoz import Mixing, RedshiftDistributions
 
 
-def test_theory_matches_the_reference_values(shared):
-    reference = json.loads((shared / "reference/theory.json").read_text())
-    cosmology = Cosmology(
-        **{k: v for k, v in reference["cosmology"].items() if k in Cosmology.model_fields}
-    )
-    geometry = Geometry.around(Patch(2048, 2048, 1.72), Band(700, 6000), True, 0)
+@pytest.mark.slow
+def test_theory_matches_the_reference_values():
+    reference = json.loads((ROOT / "tests/theory_values.json").read_text())
+    cosmology = Cosmology(**reference["cosmology"])
+    sky = Sky.around(Patch(2048, 2048, 1.72), Band(700, 6000), True, 0)
     edges = shells.equal_distance_edges(cosmology, 0.5, 3.0, 60)
-    found = shells.shells(cosmology, edges, 700, geometry.length)
+    found = shells.shells(cosmology, edges, 700, sky.length)
     density, bias = galaxies.lsst_density(edges), galaxies.lsst_bias(found.z)
-    noise, beam = instrument.coadd(instrument.PRESETS["1,1"], geometry.length)
+    noise, beam = instrument.coadd(instrument.PRESETS["1,1"], sky.length)
     tracers = galaxies.TracerSpectra.biased(found.matter_cl, bias, np.ones(1), 1.0)
-    cmb = boltzmann.lensed_cmb(cosmology, geometry.length)
+    cmb = boltzmann.lensed_cmb(cosmology, sky.length)
     spectra = Spectra(
-        cmb, noise, beam, tracers, 1 / density, found.ksz_amplitude(1.0), found.velocity
+        cmb,
+        noise,
+        beam,
+        tracers,
+        1 / density,
+        found.ksz_amplitude(1.0),
+        found.velocity,
+        Mixing.exact(60),
     )
-    budget = Budget(geometry, spectra, TemplatePower.linear(spectra, geometry.band))
+    power = CmbPower(sky, spectra, SeparateBins(sky, spectra).power(sky.band))
     ell = np.arange(2, 701)
     variance = (2 * ell + 1) @ found.velocity.diagonal(ell) / (4 * np.pi)
-    response = budget.response(budget.template.resolved, 1 / budget.total(), range(60))
+    response = power.response(World(), power.template.resolved, 1 / power.total).own
 
-    ksz = budget.ksz_cl(tracers.ee, variance)
+    ksz = power.ksz_cl(tracers.ee, variance)
     for l_text, dl in reference["ksz_dl"].items():
         at = int(l_text)
         assert ksz[at] * at * (at + 1) / (2 * np.pi) == pytest.approx(dl, rel=0.05)

@@ -44,7 +44,7 @@ def test_slow_theory_compilation_and_disks_are_no_stall(tiny):
         tiny,
         "from jax._src import compiler\n"
         "from kszhpc.cluster import hdf5\n"
-        "from kszhpc.inference import cg\n"
+        "from kszhpc.inference.solvers import cg\n"
         "from kszhpc.theory import boltzmann\n"
         "delay(boltzmann, 'lensed_cmb', 0)\n"
         "delay(compiler, 'compile_or_get_cached', 1)\n"
@@ -59,7 +59,7 @@ def test_slow_theory_compilation_and_disks_are_no_stall(tiny):
 
 @pytest.mark.slow
 def test_a_rank_that_hangs_in_a_step_ends_the_job(tiny):
-    lines = "from kszhpc.inference import cg\ndelay(cg, '_advance', 1, call=6, seconds=999)"
+    lines = "from kszhpc.inference.solvers import cg\ndelay(cg, '_advance', 1, call=6, seconds=999)"
     output = delayed(tiny, lines, *ENDLESS)
     assert output.count("status 75") == 2 and "every rank has been waiting" in output, output
     assert "in slow" in output  # the stack of the rank that hangs

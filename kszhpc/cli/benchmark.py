@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.baseline:
             load_config(arguments.baseline, arguments.set)
         from kszhpc.cluster.hdf5 import writing
-        from kszhpc.run.benchmark import Bench, describe
+        from kszhpc.run.studies.benchmark import Bench, describe
 
         with writing(arguments.scratch):
             scratch = tempfile.TemporaryDirectory(prefix="benchmark-", dir=arguments.scratch)

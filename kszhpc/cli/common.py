@@ -21,7 +21,7 @@ from kszhpc.cluster.world import World
 from kszhpc.config.load import load_config
 from kszhpc.config.schema import Config
 from kszhpc.errors import InputError, KszError, Stopped
-from kszhpc.run.job import Job
+from kszhpc.run.job.process import Job
 
 log = logging.getLogger("kszhpc")
 

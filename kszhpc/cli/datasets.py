@@ -20,9 +20,9 @@ def simulate_main(argv: Sequence[str] | None = None) -> int:
         config, _ = configure(world, arguments)
         if config.prepare:
             raise InputError(f"{arguments.config} has a [prepare] section: use kszhpc-prepare.")
-        from kszhpc.run.datasets import make_dataset
+        from kszhpc.run.build.datasets import make_dataset
 
-        config = config.model_copy(update={"simulate": config.simulate or Simulate()})
+        config = config.changed(simulate=config.simulate or Simulate())
         make_dataset(world, config, arguments.overwrite)
 
     return execute(_parser("kszhpc-simulate", "Make a mock dataset with its truth."), command, argv)
@@ -37,7 +37,7 @@ def prepare_main(argv: Sequence[str] | None = None) -> int:
                 "See docs/tutorial.md."
             )
         from kszhpc.report.exports import export_dataset
-        from kszhpc.run.datasets import make_dataset
+        from kszhpc.run.build.datasets import make_dataset
 
         make_dataset(world, config, arguments.overwrite)
         world.once(lambda: export_dataset(config))

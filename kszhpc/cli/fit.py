@@ -27,11 +27,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             world, arguments, ["output.overwrite=true"] * arguments.overwrite
         )
         if arguments.forecast:
-            from kszhpc.run.forecast import write_forecast
+            from kszhpc.run.fit.forecast import write_forecast
 
             record, name = write_forecast(world, config), "forecast.json"
         else:
-            from kszhpc.run.fitting import fit
+            from kszhpc.run.fit.fitting import fit
 
             record, name = fit(new_job(world, config, placement)), "fit.json"
         log.info("%s\nresults are in %s", _closing(record), config.output.directory / name)

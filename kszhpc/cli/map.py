@@ -37,12 +37,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             extra.append(f"cluster.memory_gb={arguments.device_gb}")
         config, placement = configure(world, arguments, extra)
         if arguments.dry_run:
-            from kszhpc.run.capacity import dry_run
+            from kszhpc.run.job.capacity import dry_run
 
             ranks = world.size if arguments.ranks is None else arguments.ranks
             world.once(lambda: print(dry_run(config, ranks), flush=True))
             return
-        from kszhpc.run.reconstruction import reconstruct
+        from kszhpc.run.map.reconstruction import reconstruct
 
         summary = reconstruct(new_job(world, config, placement))
         world.once(lambda: _export(config))

@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     def command(world: World, arguments: argparse.Namespace) -> None:
         placement = devices.place(world, Cluster())
         from kszhpc.report.reproduction import summarise
-        from kszhpc.run.reproduction import Plan, run_cases
+        from kszhpc.run.studies.reproduction import Plan, run_cases
 
         table = arguments.s4_table and arguments.s4_table.absolute()
         plan = Plan(
@@ -71,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _same_sizes(directory: Path, sizes: dict[str, object]) -> None:
     from kszhpc.cluster.hdf5 import writing
-    from kszhpc.run.directory import write_json
+    from kszhpc.run.job.directory import write_json
 
     path = directory / "sizes.json"
     if path.exists() and (before := json.loads(path.read_text())) != sizes:

@@ -10,7 +10,7 @@ from kszhpc.cluster.world import World
 from kszhpc.config.load import load_config
 from kszhpc.config.schema import Config, Simulate
 from kszhpc.errors import InputError
-from kszhpc.run import launching, scaling
+from kszhpc.run.studies import launching, scaling
 
 ACTIONS = {
     "run": "run a sweep here, point by point, and collect it",
@@ -150,9 +150,9 @@ def _command(world: World, arguments: argparse.Namespace) -> None:
             log.info("timing %d bins of %d² on %d rank(s)", point.bins, point.pixels, point.ranks)
             launching.launch(arguments.launcher, point.ranks, command)
     from kszhpc.report.scaling import collect
-    from kszhpc.run.cost_model import Network
+    from kszhpc.run.studies.cost_model import Interconnect
 
-    network = Network(arguments.bandwidth_gbs, arguments.latency_us)
+    network = Interconnect(arguments.bandwidth_gbs, arguments.latency_us)
     print(collect(arguments.output, network, arguments.project_bins, arguments.project_pixels))
     log.info("wrote scaling.csv and scaling.png in %s", arguments.output)
 

@@ -5,6 +5,7 @@ import typing
 from collections.abc import Iterator
 from typing import Any, Literal
 
+from kszhpc.config.combinations import CONFLICTS
 from kszhpc.config.load import subsection
 from kszhpc.config.schema import Config
 from kszhpc.config.section import Section
@@ -15,7 +16,14 @@ INTRODUCTION = """# Config
 
 A config is a TOML file. Only `data.path` is required. Paths are relative to the config file, also
 when they come from `--set section.key=value`, which overrides any key from the command line.
-A key with no default below is unset unless you give it.
+A key with no default below is unset unless you give it. A key that would have no effect gets a warning.
+
+## What cannot combine
+
+These are refused before any map is read, by `--dry-run` too. All other features combine.
+
+| this | with this | because |
+|---|---|---|
 """
 
 
@@ -48,7 +56,8 @@ def _subsections(prefix: str, section: type[Section], seen: dict[type, str]) -> 
 
 
 def reference_page() -> str:
-    return INTRODUCTION + "\n".join(_subsections("", Config, {})) + "\n"
+    rows = "".join(f"| {one.name} | {other.name} | {why} |\n" for one, other, why, _ in CONFLICTS)
+    return INTRODUCTION + rows + "\n".join(_subsections("", Config, {})) + "\n"
 
 
 if __name__ == "__main__":

@@ -1,63 +1,30 @@
-"""Keys that are each valid but do not go together."""
+"""Keys that are each valid but contradict each other."""
 
 from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 
+from kszhpc.config import combinations
 from kszhpc.config.schema import Config, Experiment, Survey
 from kszhpc.config.section import MAX_BINS, MAX_REDSHIFT
 from kszhpc.config.survey_files import Prepare
 
 
 def conflicts(config: Config) -> Iterator[str]:
-    yield from _model(config)
+    if (model := config.model).l_split >= model.l_max:
+        yield f"model.l_split = {model.l_split} must be below model.l_max = {model.l_max}."
+    yield from combinations.conflicts(config, combinations.Traits())
     yield from _experiment(config.experiment)
     yield from _survey(config.survey)
     if config.prepare:
         yield from _prepare(config.prepare)
     if config.simulate and config.prepare:
         yield "[simulate] and [prepare] both say how to make data.path. Keep one."
-    if (
-        config.simulate
-        and config.simulate.noise_correlation
-        and config.simulate.noise_variation > 1
-    ):
-        yield "simulate.noise_correlation needs even noise: drop simulate.noise_variation."
     if (config.train.path is None) != (config.train.validation_path is None):
         yield "give both train.path and train.validation_path, or neither."
     nside = config.output.healpix_nside
     if nside and nside & (nside - 1):
         yield f"output.healpix_nside = {nside} is not a power of two."
-
-
-def _model(config: Config) -> Iterator[str]:
-    model, solver = config.model, config.solver
-    if model.l_split >= model.l_max:
-        yield f"model.l_split = {model.l_split} must be below model.l_max = {model.l_max}."
-    if model.posterior != "velocity":
-        if solver.method == "cg":
-            yield (
-                f'solver.method = "cg" needs a linear problem, and `{model.posterior}` is not '
-                'one. Use "adam", or model.posterior = "velocity".'
-            )
-        if model.electrons == "known":
-            yield 'model.electrons = "known" leaves only v unknown: set model.posterior = "velocity".'
-    if model.galaxy_prior and (
-        config.errors.samples or config.errors.hessian_l_max or solver.coordinates == "pixel"
-    ):
-        yield "model.galaxy_prior does not work with errors.samples, the Hessian or the paper's recipe."
-    if model.network and (model.electrons == "known" or model.posterior == "correlated"):
-        yield 'model.network is a template for "joint" or "velocity": drop it, or what replaces it.'
-    if model.network and solver.coordinates == "pixel":
-        yield 'model.network needs solver.coordinates = "whitened".'
-    paper = (
-        model.posterior == "joint" and model.prior == "diagonal" and not model.marginal_correction
-    )
-    if solver.coordinates == "pixel" and not paper:
-        yield (
-            'solver.coordinates = "pixel" is the paper\'s recipe. It needs model.posterior = '
-            '"joint", model.prior = "diagonal" and model.marginal_correction = false.'
-        )
 
 
 def _experiment(experiment: Experiment) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """The config's keys, with types, defaults and meanings. docs/config.md is made from this."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -59,7 +59,7 @@ class Model(Section):
     electrons: Annotated[Literal["template", "known"], AnyCase] = key(
         "template", "estimate δe from the galaxies, or read `truth/electrons` (`velocity` only)"
     )
-    spectra: Annotated[Literal["auto", "theory", "measured"], AnyCase] = key(
+    spectra: Annotated[Literal["auto", "theory", "dataset", "measured"], AnyCase] = key(
         "auto", "small-scale spectra; `auto` takes the dataset's if it has them, else theory"
     )
     galaxy_prior: bool = key(False, "let the large-scale galaxies inform the velocity too")
@@ -79,6 +79,15 @@ class Model(Section):
     padding_deg: Positive = key(
         15.0, "the velocity's margin around a patch that is not periodic, at most 3 times its size"
     )
+
+    @property
+    def unknown_fields(self) -> int:
+        """In each bin, on the small scales."""
+        return ("velocity", "joint", "correlated").index(self.posterior)
+
+    @property
+    def gas_correlation(self) -> float:
+        return self.electron_correlation or (0.95 if self.posterior == "correlated" else 1.0)
 
 
 class Solver(Section):
@@ -140,6 +149,10 @@ class Fit(Section):
     max_steps: int | None = key(
         None, "of the search; else what 50 solves allow, or 300 for several", ge=1
     )
+
+    @property
+    def fits_gas(self) -> bool:
+        return "feedback_scale" in self.parameters
 
 
 class Output(Section):
@@ -210,6 +223,10 @@ class Survey(Section):
     sigma_z: float | None = key(None, "photo-z scatter σ_z / (1+z)", ge=0, le=0.5)
     nz_table: File | None = key(None, "columns z, then each bin's true n(z)")
 
+    @property
+    def bin_count(self) -> int:
+        return len(self.z_edges) - 1 if self.z_edges else self.bins
+
 
 class Simulate(Section):
     """A mock. With this section, `kszhpc-map` makes a missing dataset."""
@@ -243,6 +260,17 @@ class Simulate(Section):
     completeness: Positive = key(1.0, "galaxy completeness varies from this to 1", le=1)
     store_electrons: bool = key(False, "store the true δe at full size")
 
+    @property
+    def is_uneven(self) -> bool:
+        return bool(self.holes or self.edge or self.noise_variation > 1 or self.completeness < 1)
+
+    @property
+    def stores_spectra(self) -> bool:
+        """Whether they differ from those of linearly biased galaxies and of gas like the matter."""
+        return bool(
+            self.feedback_mpc or self.galaxies == "poisson" or self.electron_correlation < 1
+        )
+
 
 class Train(Section):
     """How `kszhpc-train` makes `model.network`. See [network](network.md)."""
@@ -273,14 +301,31 @@ class Config(Section):
     simulate: Simulate | None = None
     prepare: Prepare | None = None
 
+    def changed(self, **sections: Any) -> "Config":
+        """A copy in which each named section is replaced, or has the keys of a dict changed."""
+        for name, value in sections.items():
+            if isinstance(value, dict):
+                sections[name] = getattr(self, name).model_copy(update=value)
+        return self.model_copy(update=sections)
+
+    @property
+    def uses_large_scales(self) -> bool:
+        fitted = "fit" in self.model_fields_set and self.fit.large_scale_galaxies
+        return self.model.galaxy_prior or fitted
+
     @property
     def wants_large_scales(self) -> bool:
         """Whether a mock's large-scale galaxies have to correlate with its velocity."""
-        if self.simulate and self.simulate.large_scale_galaxies is not None:
-            return self.simulate.large_scale_galaxies
-        return self.model.galaxy_prior or (
-            "fit" in self.model_fields_set and self.fit.large_scale_galaxies
-        )
+        chosen = self.simulate.large_scale_galaxies if self.simulate else None
+        return self.uses_large_scales if chosen is None else chosen
+
+    @property
+    def has_determinant(self) -> bool:
+        return self.model.posterior != "velocity" and self.model.marginal_correction
+
+    @property
+    def has_real_galaxies(self) -> bool:
+        return bool(self.prepare and (self.prepare.catalogue or self.prepare.galaxies))
 
     @property
     def method(self) -> str:

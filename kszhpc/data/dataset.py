@@ -90,9 +90,9 @@ def checksum(*arrays: Array | None) -> int:
 class Dataset:
     """An open dataset. Opening checks its shapes; a map is read and checked when asked for."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, in_memory: h5py.File | None = None) -> None:
         self.path, self.seconds_reading = path, 0.0
-        self._file = open_stored(path, "dataset")
+        self._file = open_stored(path, "dataset") if in_memory is None else in_memory
         try:
             with reading(path):
                 self._check_names()

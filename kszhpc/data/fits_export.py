@@ -27,12 +27,8 @@ def _save(hdus: list[fits.hdu.base._BaseHDU], result: Result, path: Path) -> Non
 def write_rectangular(result: Result, path: Path) -> None:
     """The MAP as a cube, bins first, with the QE and the coverage in extensions."""
     patch, velocity = result.patch, result["velocity"]
-    wcs = Projection.from_cards(patch, result.attributes["wcs"]).wcs
-    my, mx = velocity.shape[1:]
-    stride = np.array([patch.nx / mx, patch.ny / my])
-    wcs.wcs.crpix = 1 + (wcs.wcs.crpix - 1) / stride
-    wcs.wcs.cdelt = wcs.wcs.cdelt * stride
-    header = wcs.to_header()
+    projection = Projection.from_cards(patch, result.attributes["wcs"])
+    header = projection.wcs_of(velocity.shape[1:]).to_header()
     speeds = fits.Header([*header.cards, ("BUNIT", "km/s", "positive is receding")])
     hdus = [
         fits.PrimaryHDU(velocity, speeds),

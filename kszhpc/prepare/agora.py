@@ -15,7 +15,7 @@ from kszhpc.readers.skymap import Region, open_region, read_values, sample
 from kszhpc.simulate.observe import observe_cmb
 from kszhpc.sky.modes import coarse_points
 from kszhpc.sky.patch import Array, Patch
-from kszhpc.sky.power import Bands, harmonics, log_interpolate
+from kszhpc.sky.power import BandPowers, log_interpolate
 from kszhpc.sky.windows import taper
 from kszhpc.theory.instrument import Instrument
 from kszhpc.theory.shells import Shells
@@ -139,8 +139,8 @@ class AgoraSky:
     ) -> tuple[dict[str, Array], Instrument]:
         """Add a Gaussian CMB, the uncorrelated kSZ, the beam and the noise."""
         patch, length = self.target.patch, self.target.length
-        bands = Bands.on(patch, np.geomspace(2 * max(patch.l_step), 0.8 * patch.nyquist, 30))
-        modes = harmonics(ksz, patch.area_sr, taper(np.ones(patch.shape, bool), 8.0, False))
+        bands = BandPowers(patch, np.geomspace(2 * max(patch.l_step), 0.8 * patch.nyquist, 30))
+        modes = bands.modes(ksz, taper(np.ones(patch.shape, bool), 8.0, False))
         ksz_cl = log_interpolate(bands.ell, bands.cross(modes, modes), length)
         extra = instrument.extra_cl + self.settings.uncorrelated_ksz * ksz_cl
         instrument = Instrument(instrument.noise_cl, instrument.beam, extra)

@@ -4,15 +4,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kszhpc.data.result import Result
-from kszhpc.inference.scores import Scores
+from kszhpc.inference.products.accuracy import Accuracy
 from kszhpc.report.drawing import COLOURS, LABELS, show_map
 
 MAPS = {"truth": "truth/velocity", "qe_filtered": "velocity_qe_filtered", "map": "velocity"}
 
 
-def scores_of(result: Result) -> Scores | None:
+def scores_of(result: Result) -> Accuracy | None:
     scored = result.group("scores")
-    return Scores(scored | result.group("bands")) if scored else None
+    return Accuracy(scored | result.group("bands")) if scored else None
 
 
 def overview(result: Result) -> Figure:

@@ -14,7 +14,7 @@ from kszhpc.data.result import RESULT, Result, open_result, read_fit
 from kszhpc.report import figures
 from kszhpc.report.corner import corner
 from kszhpc.report.drawing import render
-from kszhpc.run.directory import write_text
+from kszhpc.run.job.directory import write_text
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 1150px;

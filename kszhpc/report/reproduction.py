@@ -8,13 +8,14 @@ from matplotlib.figure import Figure
 
 from kszhpc.data.network import read_network
 from kszhpc.data.result import Result, open_result
-from kszhpc.inference.scores import CoarseSpectra, Scores
+from kszhpc.inference.products.accuracy import Accuracy
 from kszhpc.report.drawing import COLOURS, panels, save
 from kszhpc.report.figures import around
 from kszhpc.report.overview import scores_of
-from kszhpc.run.directory import write_text
-from kszhpc.run.reproduction import TABLE, Plan
+from kszhpc.run.job.directory import write_text
+from kszhpc.run.studies.reproduction import TABLE, Plan
 from kszhpc.run.training import unexplained
+from kszhpc.sky.coarse import CoarseSpectra
 from kszhpc.sky.patch import Array
 
 # Kvasiuk & Münchmeyer, Table I and the section on halos
@@ -38,7 +39,7 @@ PAPER_HALOS = {"1,1": "about 2", "CMB-S4": "about 1", "CMB-S4, Gaussian fields":
 Runs = dict[str, list[Result]]
 
 
-def _scores(result: Result) -> Scores:
+def _scores(result: Result) -> Accuracy:
     scores = scores_of(result)
     assert scores
     return scores

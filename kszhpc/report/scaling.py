@@ -8,8 +8,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kszhpc.report.drawing import panels, save
-from kszhpc.run.cost_model import PARTS, CostModel, Network, Row, measured_series, read_points
-from kszhpc.run.directory import write_text
+from kszhpc.run.job.directory import write_text
+from kszhpc.run.studies.cost_model import (
+    PARTS,
+    CostModel,
+    Interconnect,
+    Row,
+    measured_series,
+    read_points,
+)
 
 COLUMNS = (
     *("kind", "sweep", "ranks", "bins", "pixels", "posterior", "device", "nodes", "threads"),
@@ -17,7 +24,7 @@ COLUMNS = (
 )
 
 
-def collect(folder: Path, network: Network, bins: int, pixels: int | None) -> str:
+def collect(folder: Path, network: Interconnect, bins: int, pixels: int | None) -> str:
     """Write scaling.csv and scaling.png, and return the table as text."""
     points = read_points(folder)
     model = CostModel(points, network)
@@ -45,7 +52,7 @@ def collect(folder: Path, network: Network, bins: int, pixels: int | None) -> st
     return "\n".join(lines)
 
 
-def _figure(rows: list[Row], points: list[Row], network: Network) -> Figure:
+def _figure(rows: list[Row], points: list[Row], network: Interconnect) -> Figure:
     figure, axes = panels(2, 2, 6.0, 4.0)
     series: dict[str, list[Row]] = {}
     for row in rows:

@@ -10,7 +10,7 @@ from kszhpc.cluster.signals import StopRequest
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.errors import InputError
-from kszhpc.run.job import Job
+from kszhpc.run.job.process import Job
 
 if TYPE_CHECKING:
     from kszhpc.data.result import Result
@@ -23,7 +23,7 @@ def make_dataset(config: Config, overwrite: bool = False) -> Path:
     if not (config.simulate or config.prepare):
         raise InputError("the config has neither a [simulate] nor a [prepare] section. Add one.")
     devices.place(_world(), config.cluster)
-    from kszhpc.run import datasets
+    from kszhpc.run.build import datasets
 
     datasets.make_dataset(_world(), config, overwrite)
     return config.data.path
@@ -38,7 +38,7 @@ def _job(config: Config) -> Job:
 def fit(config: Config) -> dict[str, Any]:
     """Run or resume the job of `kszhpc-fit`, and return the contents of fit.json."""
     job = _job(config)
-    from kszhpc.run import fitting
+    from kszhpc.run.fit import fitting
 
     return fitting.fit(job)
 
@@ -47,7 +47,7 @@ def reconstruct(config: Config) -> "Result":
     """Run or resume the job of `kszhpc-map`, without its figure and signal handlers."""
     job = _job(config)
     from kszhpc.data.result import open_result
-    from kszhpc.run import reconstruction
+    from kszhpc.run.map import reconstruction
 
     reconstruction.reconstruct(job)
     return open_result(config.output.directory)

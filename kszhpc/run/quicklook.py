@@ -7,9 +7,11 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset, Header
-from kszhpc.run import model, sanity
+from kszhpc.run.build import sanity
+from kszhpc.run.build.problem import observe
+from kszhpc.run.build.spectra import dataset_spectra
+from kszhpc.run.job.plan import sky_for
 from kszhpc.sky.patch import Array
-from kszhpc.sky.power import Bands, harmonics
 
 
 @dataclass(frozen=True)
@@ -24,18 +26,16 @@ class Look:
 
 def look_at(config: Config) -> Look:
     """On one rank. The spectra are compared with theory whatever the model will use."""
-    plain = {"posterior": "velocity", "spectra": "auto", "electrons": "template"}
-    config = config.model_copy(update={"model": config.model.model_copy(update=plain)})
+    plain = {"posterior": "velocity", "spectra": "auto", "electrons": "template", "network": None}
+    config = config.changed(model=plain | {"correlated_noise": False})
     with Dataset(config.data.path) as dataset:
-        header, geometry = dataset.header, model.geometry_for(config, dataset)
-        spectra, _ = model.build_spectra(World(), config, dataset, geometry)
-        problem = model.build_problem(World(), config, dataset, geometry, spectra)
-        index, band = header.bins // 2, geometry.band
+        header, sky = dataset.header, sky_for(config, dataset.header.patch, dataset.header.periodic)
+        spectra, index = dataset_spectra(World(), config, dataset, sky)[0], header.bins // 2
         weights = dataset.completeness(index)
         weights = np.ones(header.patch.shape, np.float32) if weights is None else weights
         galaxies = dataset.galaxies(index)
-        bands = Bands.on(header.patch, np.geomspace(band.l_split, band.l_max, 13))
-        modes = harmonics(galaxies, header.patch.area_sr, weights)
+        bands = sky.band_powers(np.geomspace(sky.band.l_split, sky.band.l_max, 13))
+        modes = bands.modes(galaxies, weights)
         shot = np.full(
             len(bands.ell), spectra.shot_noise[index] * weights.mean() / np.mean(weights**2)
         )
@@ -43,7 +43,7 @@ def look_at(config: Config) -> Look:
         return Look(
             header=header,
             temperature=np.where(seen, dataset.temperature, np.nan),
-            cmb_power=sanity.cmb_power(problem),
+            cmb_power=sanity.total_power(observe(World(), config, dataset, sky, spectra)),
             bin=index,
             galaxies=np.where(weights > 0, galaxies, np.nan),
             galaxy_power={

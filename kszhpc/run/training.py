@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,20 +13,20 @@ import numpy as np
 from kszhpc.cluster import devices
 from kszhpc.cluster.hdf5 import writing
 from kszhpc.config.schema import Config
-from kszhpc.data.dataset import Dataset, checksum
+from kszhpc.data.dataset import checksum
 from kszhpc.data.network import NetworkFile, read_network
 from kszhpc.errors import InputError, KszError, Stopped
-from kszhpc.inference import network
-from kszhpc.inference.templates import filled_galaxies, filtered
-from kszhpc.inference.training import Pairs, Trainer
-from kszhpc.run import model
-from kszhpc.run.datasets import open_dataset
-from kszhpc.run.identity import differences
-from kszhpc.run.job import Job
-from kszhpc.run.progress import Progress
+from kszhpc.inference.electrons import resnet
+from kszhpc.inference.electrons.learnt import NetworkInput
+from kszhpc.inference.electrons.training import Pairs, Trainer
+from kszhpc.run.build.datasets import open_dataset
+from kszhpc.run.build.problem import tracers_for
+from kszhpc.run.build.spectra import dataset_spectra
+from kszhpc.run.job.identity import differences
+from kszhpc.run.job.plan import sky_for
+from kszhpc.run.job.process import Job
+from kszhpc.run.job.progress import Progress
 from kszhpc.sky.patch import Array
-from kszhpc.sky.power import Bands, harmonics
-from kszhpc.sky.windows import taper
 
 log = logging.getLogger(__name__)
 
@@ -39,77 +40,52 @@ class _Source:
     """A dataset with a truth, as the network sees it."""
 
     def __init__(self, job: Job, role: str, weights_path: Path) -> None:
-        config, self.world = _config_for(job.config, role, weights_path), job.world
-        self.dataset: Dataset = open_dataset(job.world, config)
-        self.geometry = model.geometry_for(config, self.dataset)
-        self.bins = job.world.slab(self.dataset.header.bins)
-        with job.world.together():
-            self.dataset.electrons(self.bins[0])
-        self.spectra, _ = model.build_spectra(job.world, config, self.dataset, self.geometry)
-        if self.spectra.mixing:
-            raise InputError(
-                "the network treats each bin alone, so it cannot model photo-z errors."
-            )
-        self.contexts = network.contexts(self.spectra, self.geometry)
-        self._tolerance = config.solver.filter_tolerance
+        config, world = _config_for(job.config, role, weights_path), job.world
+        self.world, self.dataset = world, (dataset := open_dataset(world, config))
+        self.sky = sky_for(config, dataset.header.patch, dataset.header.periodic)
+        self.bins = world.slab(dataset.header.bins)
+        with world.together():
+            dataset.electrons(self.bins[0])
+        self.spectra, _ = dataset_spectra(world, config, dataset, self.sky)
+        self.input = NetworkInput(tracers_for(world, config, dataset, self.sky, self.spectra))
 
-    def maps(self) -> Iterator[tuple[int, jax.Array, Array, Array]]:
-        """Each bin's linear estimate on the grid, and its δe and observed pixels on the patch."""
-        filters = network.wiener_filters(self.spectra)
-        galaxies = filled_galaxies(
-            self.dataset, self.geometry, self.spectra, self.bins, self._tolerance
-        )
-        for a, field in zip(self.bins, galaxies, strict=True):
+    def maps(self) -> Iterator[tuple[int, Any, Array, Array]]:
+        """Each bin's padded linear estimate, and its δe and observed pixels."""
+        for a, estimate in zip(self.bins, self.input.estimates(self.world), strict=True):
             weights, electrons = self.dataset.completeness(a), self.dataset.electrons(a)
             seen = np.ones(electrons.shape, bool) if weights is None else weights > 0
-            yield a, filtered(field, filters[a], self.geometry.ell_index), electrons, seen
+            yield a, estimate, electrons, seen
 
     def pairs(self) -> Pairs:
         """From the middle of the patch, if the whole would be too large."""
-        patch, side = self.geometry.patch, int((POOL_PIXELS / len(self.contexts)) ** 0.5)
-        y, x = (max(0, (n - side) // 2) for n in patch.shape)
-        with self.world.together():
-            rows = [
-                [
-                    m[y : y + side, x : x + side].copy()
-                    for m in (self.geometry.crop(np.asarray(estimate)), electrons, seen)
-                ]
-                for _, estimate, electrons, seen in self.maps()
-            ]
-        estimates, electrons, seen = (
-            self.world.all_bins(np.array(maps)) for maps in zip(*rows, strict=True)
+        side, sky = int((POOL_PIXELS / self.spectra.bins) ** 0.5), self.sky
+        middle = tuple(slice(low := max(0, (n - side) // 2), low + side) for n in sky.patch.shape)
+        rows = [[m[middle].copy() for m in (sky.crop(x), *rest)] for _, x, *rest in self.maps()]
+        linear, electrons, seen = (
+            self.world.all_bins(np.array(m)) for m in zip(*rows, strict=True)
         )
-        return Pairs(estimates, electrons, seen, self.contexts)
+        return Pairs(linear, electrons, seen, self.input.contexts)
 
-    def validate(self, weights: network.Weights) -> dict[str, Array]:
+    def validate(self, weights: resnet.Weights) -> dict[str, Array]:
         """Band by band, how well each template correlates with the truth."""
-        geometry, header, band = self.geometry, self.dataset.header, self.geometry.band
-        bands = Bands.on(geometry.patch, np.linspace(band.l_split, band.l_max, 13))
-        apply, rows = jax.jit(network.apply_tiled), []
-        with self.world.together():
-            for a, estimate, electrons, seen in self.maps():
-                window = taper(seen, 6.0, geometry.periodic)
-                guesses = (apply(weights, estimate, self.contexts[a]), estimate)
-                truth, learnt, linear = (
-                    harmonics(field, geometry.patch.area_sr, window)
-                    for field in (
-                        electrons,
-                        *(geometry.crop(np.asarray(guess)) for guess in guesses),
-                    )
-                )
-                slopes = [bands.cross(truth, t) / bands.cross(t, t) for t in (learnt, linear)]
-                r2 = [
-                    s * bands.cross(truth, t) / bands.cross(truth, truth)
-                    for s, t in zip(slopes, (learnt, linear), strict=True)
-                ]
-                rows.append([slopes[0], *r2])
+        sky, header, band = self.sky, self.dataset.header, self.sky.band
+        bands = sky.band_powers(np.linspace(band.l_split, band.l_max, 13))
+        apply, rows = jax.jit(resnet.apply_tiled), []
+        for a, estimate, electrons, seen in self.maps():
+            window, output = sky.taper(seen, 6.0), apply(weights, estimate, self.input.contexts[a])
+            truth = bands.modes(electrons, window)
+            guesses = [bands.modes(sky.crop(guess), window) for guess in (output, estimate)]
+            cross = np.array([bands.cross(truth, guess) for guess in guesses])
+            slopes = cross / [bands.cross(guess, guess) for guess in guesses]
+            rows.append([slopes[0], *(slopes * cross / bands.cross(truth, truth))])
         regression, network_r2, linear_r2 = self.world.all_bins(np.array(rows)).swapaxes(0, 1)
         return {
             "ell": bands.ell,
             "l_range": np.array([band.l_split, band.l_max]),
             "z": (header.z_edges[1:] + header.z_edges[:-1]) / 2,
             "shot_noise": self.spectra.shot_noise,
-            "contexts": self.contexts,
+            "contexts": self.input.contexts,
+            "purity": np.diag(self.spectra.mixing.inner),
             "regression": regression,
             "network_r2": network_r2,
             "linear_r2": linear_r2,
@@ -128,11 +104,8 @@ def _config_for(config: Config, role: str, weights_path: Path) -> Config:
         mock = config.simulate.model_copy(
             update={"seed": config.simulate.seed + SEED_OFFSETS[role], "store_electrons": True}
         )
-    plain = config.model.model_copy(update={"posterior": "velocity", "network": None})
-    data = config.data.model_copy(update={"path": path})
-    return config.model_copy(
-        update={"data": data, "simulate": mock, "prepare": None, "model": plain}
-    )
+    plain = {"posterior": "velocity", "network": None}
+    return config.changed(data={"path": path}, simulate=mock, prepare=None, model=plain)
 
 
 def unexplained(validation: dict[str, Array]) -> dict[str, float]:
@@ -157,9 +130,9 @@ def train(job: Job, overwrite: bool = False) -> NetworkFile:
         path.parent.mkdir(parents=True, exist_ok=True)
     training, validation = (_Source(job, role, path) for role in SEED_OFFSETS)
     with training.dataset, validation.dataset:
-        pixel = training.geometry.patch.pixel_arcmin
+        pixel = training.sky.patch.pixel_arcmin
         sums = [checksum(source.dataset.electrons(0)) for source in (training, validation)]
-        if sums[0] == sums[1] or abs(validation.geometry.patch.pixel_arcmin / pixel - 1) > 0.01:
+        if sums[0] == sums[1] or abs(validation.sky.patch.pixel_arcmin / pixel - 1) > 0.01:
             raise InputError(
                 "train.validation_path must be another realisation than train.path, with the same pixels."
             )

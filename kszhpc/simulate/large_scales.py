@@ -5,10 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from kszhpc.simulate.observe import stream
+from kszhpc.sky.mock_box import MockBox
 from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Array
-from kszhpc.theory.large_scale import observables
+from kszhpc.theory.large_scale import LargeScales
 from kszhpc.theory.velocity import VelocityCovariance, cholesky
+
+PROJECTION_STEPS = 40
 
 
 def _draw(
@@ -30,17 +33,32 @@ def draw_velocities(modes: Modes, covariance: VelocityCovariance, seed: int, bin
 
 
 def draw_galaxies(
-    modes: Modes, basis: VelocityCovariance, bias: Array, f_nl: float, seed: int, bins: range
+    modes: Modes, theory: LargeScales, bias: Array, f_nl: float, seed: int, bins: range
 ) -> Array:
     """Coefficients of δg in `bins`, given the velocities of the same seed."""
-    mix = observables(bias, f_nl)
+    mix = theory.observables(bias, f_nl)
     mix = np.vstack([mix[1::2], mix[::2]])  # v first, so that the same numbers make the same v
     white = [
         stream(seed, name, a) for name in ("velocity", "large scales") for a in range(len(bias))
     ]
     return _draw(
         modes,
-        (mix @ ring @ mix.T for ring in basis.rings(modes)),
+        (mix @ ring @ mix.T for ring in theory.basis.rings(modes)),
         white,
         len(bias) + np.array(bins),
     )
+
+
+def countable(box: MockBox, overdensity: Array) -> tuple[Array, float]:
+    """The nearest field that is nowhere below -1 and has the same large scales, so that galaxies
+    can be counted from it. Also returns the rms by which it misses those.
+
+    It is the field plus a smooth shift, cut off at -1; Nesterov's iteration finds the shift.
+    """
+    shift = ahead = np.zeros_like(overdensity)
+    for step in range(PROJECTION_STEPS):
+        change = np.maximum(overdensity + ahead, -1) - overdensity
+        missed = change - box.small_scales(change)
+        shift, before = ahead - missed, shift
+        ahead = shift + np.float32(step / (step + 3)) * (shift - before)
+    return overdensity + change, float(np.sqrt(np.mean(missed**2)))

@@ -1,6 +1,6 @@
 """A whole mock, made bin by bin on every rank and written as it is made."""
 
-import math
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -8,26 +8,29 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from kszhpc.cluster.hdf5 import Contents, write_shared
 from kszhpc.cluster.world import World
-from kszhpc.config.schema import Simulate
+from kszhpc.config.schema import Model, Simulate
 from kszhpc.data.dataset import OVERDENSITY, SPECTRA, Header
-from kszhpc.simulate.footprint import Footprint
-from kszhpc.simulate.large_scales import draw_galaxies, draw_velocities
+from kszhpc.simulate.large_scales import countable, draw_galaxies, draw_velocities
 from kszhpc.simulate.matter import Shell, ShellMaker
 from kszhpc.simulate.observe import ExactSum, observe_cmb, stream
 from kszhpc.sky.convolution import smear
-from kszhpc.sky.modes import Modes, coarse_points, coarse_shape
-from kszhpc.sky.patch import Array, Patch
-from kszhpc.sky.power import convolve
+from kszhpc.sky.mock_box import MockBox
+from kszhpc.sky.modes import coarse_shape
+from kszhpc.sky.patch import Array
+from kszhpc.sky.power import BandPowers, log_interpolate
+from kszhpc.sky.survey_pattern import SurveyPattern
 from kszhpc.theory.galaxies import TracerSpectra, gas_profile
 from kszhpc.theory.instrument import Instrument
+from kszhpc.theory.large_scale import LargeScales
 from kszhpc.theory.photoz import Mixing
 from kszhpc.theory.shells import Shells
-from kszhpc.theory.velocity import VelocityCovariance
 
+log = logging.getLogger(__name__)
+
+NOTABLE_MISS = 0.15  # of the large scales' rms
 SHELL_CACHE_BYTES = 4e9
 
 
@@ -36,26 +39,13 @@ class Mock:
     """Everything that decides a mock."""
 
     settings: Simulate
+    model: Model
     header: Header
     instrument: Instrument
     shells: Shells
     cmb_cl: Array
-    l_split: int
-    gas_fraction: float
-    large_scales: VelocityCovariance | None = None  # of theory.large_scale, to draw δg with v
-
-    def boxes(self) -> tuple[Patch, Patch]:
-        """The periodic boxes of the maps and of the velocity, from which the patch is cut."""
-        patch = self.header.patch
-        if self.header.periodic:
-            return patch, patch
-
-        def grown(margin_deg: float, most: int) -> Patch:
-            margin = math.ceil(60 * margin_deg / patch.pixel_arcmin)
-            ny, nx = (next_fast_len(n + min(margin, most * n), True) for n in patch.shape)
-            return Patch(ny, nx, patch.pixel_arcmin)
-
-        return grown(3, 1), grown(45, 7)
+    mixing: Mixing
+    large_scales: LargeScales | None  # to draw δg with v
 
 
 def write_mock(world: World, path: Path, mock: Mock, advance: Callable[[], None]) -> None:
@@ -74,30 +64,24 @@ class _Writer:
     def __init__(self, world: World, mock: Mock) -> None:
         self.world, self.mock = world, mock
         settings, header, shells = mock.settings, mock.header, mock.shells
-        self.box, velocity_box = mock.boxes()
-        self.cut = np.s_[: header.patch.ny, : header.patch.nx]
-        self.bins = world.slab(header.bins)
-        self.modes = Modes(velocity_box, mock.l_split, with_mean=not header.periodic)
+        self.sky = MockBox(header.patch, header.periodic, mock.model.l_split)
+        self.box, self.modes, self.bins = self.sky.box, self.sky.modes, world.slab(header.bins)
         self.velocities = draw_velocities(self.modes, shells.velocity, settings.seed, self.bins)
-        self.linear = None
+        self.large_galaxies = None
         if mock.large_scales:
             bias = header.bias * settings.galaxy_bias
-            self.linear = draw_galaxies(
+            self.large_galaxies = draw_galaxies(
                 self.modes, mock.large_scales, bias, settings.f_nl, settings.seed, self.bins
             )
-        y, x = (np.arange(n) * self.box.pixel_rad for n in self.box.shape)
-        self.fine = self.modes.waves(y, x)
-        self.coarse = self.modes.waves(*coarse_points(header.patch, mock.l_split))
-        self.footprint = Footprint.draw(header.patch, settings, stream(settings.seed, "footprint"))
-        self.amplitude = shells.ksz_amplitude(mock.gas_fraction * settings.velocity_bias)
+        self.pattern = SurveyPattern.draw(
+            header.patch, settings, stream(settings.seed, "footprint")
+        )
+        self.amplitude = shells.ksz_amplitude(mock.model.gas_fraction * settings.velocity_bias)
         self.profile = gas_profile(len(mock.cmb_cl), shells.chi_mpc, settings.feedback_mpc)
         self.spectra = TracerSpectra.biased(
             shells.matter_cl, header.bias, self.profile, settings.electron_correlation
         )
-        self.mixing = Mixing(np.eye(header.bins), 0)
-        if header.photo_z:
-            self.mixing = header.photo_z.mixing(header.z_edges)
-        self.maker = ShellMaker(self.box, settings)
+        self.mixing, self.maker = mock.mixing, ShellMaker(self.sky, settings)
         needed = np.count_nonzero(self.mixing.weights, axis=1).max()
         affordable = max(1, int(SHELL_CACHE_BYTES / 8 / self.box.ny / self.box.nx))
         self.shell = lru_cache(int(min(2 * needed - 1, affordable)))(self._shell)
@@ -108,12 +92,11 @@ class _Writer:
         settings, patch = self.mock.settings, self.mock.header.patch
         shapes: dict[str, tuple[int, ...]] = {
             OVERDENSITY: patch.shape,
-            "truth/velocity": coarse_shape(patch, self.mock.l_split),
+            "truth/velocity": coarse_shape(patch, self.mock.model.l_split),
         }
         if settings.store_electrons:
             shapes["truth/electrons"] = patch.shape
-        plain = settings.galaxies == "gaussian" and settings.electron_correlation == 1
-        if settings.feedback_mpc or not plain:
+        if settings.stores_spectra:
             shapes |= dict.fromkeys(SPECTRA.values(), self.mock.cmb_cl.shape)
         return {name: (shape, np.float32) for name, shape in shapes.items()}
 
@@ -128,34 +111,51 @@ class _Writer:
 
     def bin(self, index: int) -> dict[str, Array]:
         shell, coefficients = self.shell(index), self.velocities[index - self.bins.start]
-        velocity = self.modes.evaluate(coefficients, self.fine).astype(np.float32)
+        velocity = self.sky.large_scale_map(coefficients).astype(np.float32)
         self.ksz.add(np.float32(self.amplitude[index]) * (1 + shell.electrons) * velocity)
         gg, ge, ee = (cl[index] for cl in (self.spectra.gg, self.spectra.ge, self.spectra.ee))
         if shell.galaxy_spectra:
             gg, with_matter = shell.galaxy_spectra
             ge = with_matter * self.profile[index] * self.mock.settings.electron_correlation
-            ge = np.minimum(ge, np.sqrt(gg * ee))
+        clustering, factors = self._clustering(index, shell)
         arrays = {
-            OVERDENSITY: self._observe_galaxies(index),
-            "truth/velocity": self.modes.evaluate(coefficients, self.coarse),
-            "truth/electrons": shell.electrons[self.cut],
-            **dict(zip(SPECTRA.values(), (gg, ge, ee), strict=True)),
+            OVERDENSITY: self._observe_galaxies(index, self.sky.cut(clustering)),
+            "truth/velocity": self.sky.large_scale_map(coefficients, coarse=True),
+            "truth/electrons": self.sky.cut(shell.electrons),
         }
+        gg, ge = gg * factors[0], ge * factors[1]
+        arrays |= zip(SPECTRA.values(), (gg, np.minimum(ge, np.sqrt(gg * ee)), ee), strict=True)
         return {name: np.ascontiguousarray(arrays[name], np.float32) for name in self.layout()}
 
-    def _observe_galaxies(self, index: int) -> Array:
-        header, weights = self.mock.header, self.mixing.weights[index]
-        density = np.zeros(header.patch.shape, np.float32)
+    def _clustering(self, index: int, own: Shell) -> tuple[Array, list[Any]]:
+        """An observed bin's δg, and the factors by which its P_gg and P_ge differ from the shells'."""
+        weights, total = self.mixing.weights[index], np.zeros(self.box.shape, np.float32)
         for column in np.flatnonzero(weights):
             shell = self.shell(int(column) + self.mixing.first)
-            galaxies = shell.galaxies
-            if self.linear is not None:
-                galaxies = convolve(galaxies, self.box.ell() > self.mock.l_split)
-                galaxies += self.modes.evaluate(self.linear[index - self.bins.start], self.fine)
-            density += np.float32(weights[column]) * galaxies[self.cut]
+            total += np.float32(weights[column]) * shell.galaxies
+        if self.large_galaxies is None:
+            return total, [1, 1]
+        large = self.sky.large_scale_map(self.large_galaxies[index - self.bins.start])
+        total = (self.sky.small_scales(total) + large).astype(np.float32)
+        if self.mock.settings.galaxies == "gaussian":
+            return total, [1, 1]
+        positive, missed = countable(self.sky, total)
+        if missed > NOTABLE_MISS * large.std():
+            log.warning(
+                "counts cannot follow large scales as strong as this mock's, whose δg is often below "
+                "-1, so a fit of it is biased. Use wider bins, or a lower model.l_split"
+            )
+        bands = BandPowers(self.box, np.geomspace(self.mock.model.l_split, self.box.l_corner, 16))
+        new, old, gas = map(bands.modes, (positive, total, own.electrons))
+        ratios = (bands.cross(new, a) / bands.cross(old, b) for a, b in ((new, old), (gas, gas)))
+        length = len(self.mock.cmb_cl)
+        return positive, [log_interpolate(bands.ell, ratio.clip(0.1), length) for ratio in ratios]
+
+    def _observe_galaxies(self, index: int, density: Array) -> Array:
+        header = self.mock.header
         expected: Any = np.float32(header.number_density[index] * header.patch.pixel_sr)
-        if self.footprint.completeness is not None:
-            expected = expected * self.footprint.completeness
+        if self.pattern.completeness is not None:
+            expected = expected * self.pattern.completeness
         random = stream(self.mock.settings.seed, "shot", index)
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.mock.settings.galaxies == "poisson":
@@ -169,7 +169,7 @@ class _Writer:
         return self._hide(seen)
 
     def _hide(self, field: Array) -> Array:
-        seen = self.footprint.observed
+        seen = self.pattern.observed
         return field if seen is None else np.where(seen, field, np.nan)
 
     def _instrument(self) -> Instrument:
@@ -185,26 +185,26 @@ class _Writer:
         shot = self.world.sum(self.shot.counts) * ExactSum.UNIT if self.shot else None
         if not self.world.is_root:
             return {}, {}
-        instrument, footprint = self._instrument(), self.footprint
+        instrument, pattern = self._instrument(), self.pattern
         header, correlation = self.mock.header, self.mock.settings.noise_correlation
-        margins = [(0, n - m) for n, m in zip(self.box.shape, header.patch.shape, strict=True)]
+        margins = self.box.margins(header.patch)
         shared = None if shot is None else (correlation, np.pad(shot, margins))
-        variance = footprint.noise_variance
+        variance = pattern.noise_variance
         if variance is not None:
             variance = np.pad(variance, margins, mode="edge")
         observed, primary, ivar = observe_cmb(
             self.box, ksz, self.mock.cmb_cl, instrument, self.mock.settings.seed, variance, shared
         )
         maps = {
-            "cmb/temperature": self._hide(observed[self.cut]),
-            "cmb/mask": footprint.observed,
-            "cmb/ivar": None if ivar is None else ivar[self.cut],
-            "galaxies/mask": footprint.completeness,
-            "truth/cmb": primary[self.cut],
-            "truth/ksz": ksz[self.cut],
+            "cmb/temperature": self._hide(self.sky.cut(observed)),
+            "cmb/mask": pattern.observed,
+            "cmb/ivar": None if ivar is None else self.sky.cut(ivar),
+            "galaxies/mask": pattern.completeness,
+            "truth/cmb": self.sky.cut(primary),
+            "truth/ksz": self.sky.cut(ksz),
         }
         arrays, attributes = header.contents(instrument)
-        attributes["large_scale_galaxies"] = self.linear is not None
+        attributes["large_scale_galaxies"] = self.large_galaxies is not None
         if correlation:
             product = instrument.noise_cl / header.number_density[:, None] / header.bins
             arrays["cmb/galaxy_noise_cl"] = correlation * np.sqrt(product)

@@ -1,1 +1,1 @@
-"""The flat patch, its Fourier conventions, band-limited transforms and power spectra."""
+"""The geometry of the maps. Only this package knows that they are flat; see flat.py."""

@@ -40,6 +40,7 @@ class Modes:
         self.slot.ravel()[places] = np.flatnonzero(self.used)
         self._plane_place = self.place % upper.size
         self.norm = present * np.sqrt(np.where(ell == 0, 1.0, 2.0) / box.area_sr)
+        self.area_sr, self.variance_weights = box.area_sr, counts / box.area_sr
         self.ring_ell = self.ring_mean(ell.ravel()[self.place])
 
     @property
@@ -55,7 +56,30 @@ class Modes:
 
     def pixel_variance(self, ring_cl: Array) -> Array:
         """⟨field²⟩ for a power of `ring_cl[ring, ...]`."""
-        return np.tensordot(self.used.sum(-1), ring_cl, 1) / self.box.area_sr
+        return np.tensordot(self.variance_weights, ring_cl, 1)
+
+    def overlaps(self, rings: int, seen: Array) -> Array:
+        """∫ seen φ_m φ_n on the first rings, from its transform at l_m ± l_n."""
+        places = self.place[:rings][self.used[:rings]]
+        sine, j, i = np.unravel_index(places, self.norm.shape)
+        j, box = j - len(self.ly) // 2, self.box
+        reach_y, reach_x = 2 * np.abs(j).max(), 2 * i.max()
+        along_y, along_x = (
+            np.exp(
+                2j * np.pi * np.outer(np.arange(-reach, reach + 1), np.arange(count)) / period
+            ).astype(np.complex64)
+            for reach, count, period in zip((reach_y, reach_x), seen.shape, box.shape, strict=True)
+        )
+        transform = (along_y.real @ seen + 1j * (along_y.imag @ seen)) @ along_x.T * box.pixel_sr
+        phase = (self.norm.ravel()[places] * (-1j) ** sine).astype(np.complex64)
+        summed = (
+            np.outer(phase, phase) * transform[j[:, None] + j + reach_y, i[:, None] + i + reach_x]
+        )
+        parted = (
+            np.outer(phase, phase.conj())
+            * transform[j[:, None] - j + reach_y, i[:, None] - i + reach_x]
+        )
+        return np.asarray((summed + parted).real / 2)
 
     def waves(self, y_rad: Array, x_rad: Array) -> tuple[Array, Array]:
         """The phase factors that `evaluate` needs for a grid of points."""

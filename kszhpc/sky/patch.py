@@ -49,6 +49,10 @@ class Patch:
         """The fundamental multipole along y and along x."""
         return 2 * self.nyquist / self.ny, 2 * self.nyquist / self.nx
 
+    def margins(self, inner: "Patch") -> list[tuple[int, int]]:
+        """What `np.pad` must add to a map of a smaller patch in its corner."""
+        return [(0, n - m) for n, m in zip(self.shape, inner.shape, strict=True)]
+
     def ell(self) -> Array:
         """|l| of each mode of `rfft2`."""
         ly = np.fft.fftfreq(self.ny) * 2 * self.nyquist

@@ -5,6 +5,8 @@ import scipy.fft
 
 from kszhpc.sky.patch import Array, Patch, multiplicity
 
+STENCIL_PIXELS = 2
+
 
 class Bands:
     """Averages over the modes of `rfft2` with edges[i] < l ≤ edges[i + 1].
@@ -31,16 +33,43 @@ class Bands:
         runs = np.add.reduceat(weighted, self._starts.ravel()).reshape(self._starts.shape)[:, :-1]
         return np.asarray(np.sum(runs, axis=0, where=np.diff(self._starts) > 0, dtype=float))
 
-    @classmethod
-    def on(cls, patch: Patch, edges: Array) -> "Bands":
-        return cls(patch.ell(), patch.nx, edges)
-
     def mean(self, values: Array) -> Array:
         return np.asarray(self._sums(values)[self._kept] / self.count)
 
     def cross(self, first: Array, second: Array) -> Array:
         """C_l of two outputs of `harmonics`."""
         return self.mean(first.real * second.real + first.imag * second.imag)
+
+
+class BandPowers(Bands):
+    """Those of a patch's maps. `index` is the l at which each mode looks up a spectrum."""
+
+    def __init__(self, patch: Patch, edges: Array, index: Array | None = None) -> None:
+        super().__init__(patch.ell(), patch.nx, edges)
+        self._patch, self._index = patch, patch.ell_index() if index is None else index
+
+    def modes(self, field: Array, window: Array | None = None) -> Array:
+        return harmonics(field, self._patch.area_sr, window)
+
+    def of_spectrum(self, cl: Array) -> Array:
+        return self.mean(cl[self._index])
+
+    def steep_modes(self, field: Array, window: Array) -> Array:
+        """`modes` of a map as steep as the CMB, which is flattened before it meets the window.
+
+        The window must be 0 within STENCIL_PIXELS of a gap.
+        """
+        impulse = np.zeros(field.shape)
+        impulse[0, 0] = 1
+        transfer = np.maximum(np.fft.rfft2(_flattened(impulse)).real, 1e-12)
+        return np.asarray(self.modes(_flattened(field), window) / transfer)
+
+
+def _flattened(field: Array) -> Array:
+    """The Laplacian, twice."""
+    for _ in range(STENCIL_PIXELS):
+        field = sum(np.roll(field, s, axis) for s in (1, -1) for axis in (0, 1)) - 4 * field
+    return field
 
 
 def harmonics(field: Array, area_sr: float, window: Array | None = None) -> Array:

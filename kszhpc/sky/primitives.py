@@ -1,5 +1,8 @@
 """Indexing in `lax`, which traces several times faster than `jnp`. A small job feels that."""
 
+from collections.abc import Iterable
+from functools import partial
+
 import jax
 import numpy as np
 from jax import lax
@@ -54,6 +57,19 @@ def with_entry(
     stack: jax.Array, index: jax.Array | int, values: jax.Array, axis: int = 0
 ) -> jax.Array:
     return lax.dynamic_update_index_in_dim(stack, values, index, axis, allow_negative_indices=False)
+
+
+@partial(jax.jit, donate_argnums=0)
+def _set_bin(stack: jax.Array, index: int, values: jax.Array) -> jax.Array:
+    return with_entry(stack, index, values.reshape(stack.shape[1:]))
+
+
+def stack_bins(maps: Iterable[jax.Array | Array], shape: tuple[int, ...]) -> jax.Array:
+    """Fill one device array in place, so that no second copy of a slab ever exists."""
+    stack = lax.broadcast(np.float32(0), shape)  # `jnp.zeros` compiles two programs
+    for index, values in enumerate(maps):
+        stack = _set_bin(stack, index, values).block_until_ready()
+    return stack
 
 
 def contract(first: jax.Array, second: jax.Array, axes: tuple[int, int]) -> jax.Array:

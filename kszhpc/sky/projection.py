@@ -84,6 +84,12 @@ class Projection:
     def from_cards(cls, patch: Patch, cards: str) -> "Projection":
         return cls(patch, celestial_wcs(fits.Header.fromstring(cards)))
 
+    def wcs_of(self, shape: tuple[int, ...]) -> WCS:
+        """For another grid over the patch, whose first sample is at the first pixel."""
+        wcs, stride = self.wcs.deepcopy(), np.divide(self.patch.shape, shape)[::-1]
+        wcs.wcs.crpix, wcs.wcs.cdelt = 1 + (wcs.wcs.crpix - 1) / stride, wcs.wcs.cdelt * stride
+        return wcs
+
     def cards(self) -> str:
         return str(self.wcs.to_header_string())
 

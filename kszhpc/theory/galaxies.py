@@ -1,6 +1,6 @@
 """The LSST gold sample, and the small-scale spectra of galaxies and electrons."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +26,7 @@ def gas_profile(length: int, chi_mpc: Array, feedback_mpc: float) -> Array:
     return np.asarray(1 / (1 + (np.arange(length) * feedback_mpc / chi_mpc[:, None]) ** 2))
 
 
-@dataclass(frozen=True)
-class TracerSpectra:
+class TracerSpectra(NamedTuple):
     """C_l of galaxies (without shot noise) and electrons in each bin: (bins, l)."""
 
     gg: Array

@@ -1,11 +1,14 @@
 """The linear covariance of galaxies and the radial velocity, over all bins."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from kszhpc.config.schema import Cosmology
 from kszhpc.sky.patch import Array
 from kszhpc.theory.boltzmann import Universe, cache_key
 from kszhpc.theory.cache import cached
+from kszhpc.theory.photoz import Mixing
 from kszhpc.theory.velocity import (
     VelocityCovariance,
     bessel,
@@ -19,7 +22,7 @@ PIVOT_PER_MPC = 0.05
 
 
 def basis_covariance(cosmology: Cosmology, z_edges: Array, l_split: int) -> VelocityCovariance:
-    """C_l between four fields in each bin, one field after the other.
+    """C_l between four fields in each shell, one field after the other.
 
     They are the matter δ, the redshift-space term -∂v/∂χ / aH, the primordial potential Φ and v.
     """
@@ -55,15 +58,36 @@ def _tables(cosmology: Cosmology, z_edges: Array, l_split: int) -> dict[str, Arr
     return {"ell": nodes, "cl": np.array(matrices)}
 
 
-def observables(bias: Array, f_nl: float) -> Array:
-    """The matrix from those fields to (δg, v) of the first bin, (δg, v) of the second, and so on.
+@dataclass(frozen=True)
+class LargeScales:
+    """The linear theory of the true shells that the observed bins draw on."""
 
-    δg = b δ + the redshift-space term + 2 δ_c (b - 1) f_NL Φ (Dalal et al. 2008).
-    """
-    bins = np.arange(len(bias))
-    matrix = np.zeros((len(bins), 2, 4, len(bins)))
-    matrix[bins, 0, 0, bins] = bias
-    matrix[bins, 0, 1, bins] = 1
-    matrix[bins, 0, 2, bins] = 2 * COLLAPSE_THRESHOLD * (bias - 1) * f_nl
-    matrix[bins, 1, 3, bins] = 1
-    return matrix.reshape(2 * len(bins), -1)
+    basis: VelocityCovariance
+    weights: Array  # of each shell in each bin's galaxies: (bins, shells)
+    nearest_bin: Array  # whose bias a shell has
+    own_shell: Array  # of each bin
+
+    @classmethod
+    def of(
+        cls, cosmology: Cosmology, z_edges: Array, l_split: int, mixing: Mixing
+    ) -> "LargeScales":
+        own = np.arange(len(mixing.weights)) - mixing.first
+        edges = np.maximum(mixing.shell_edges(z_edges), 0)
+        used = np.concatenate(
+            [own, np.flatnonzero(mixing.weights.any(0) & (np.diff(edges) > 1e-3))]
+        )
+        kept = slice(used.min(), used.max() + 1)
+        basis = basis_covariance(cosmology, edges[kept.start : kept.stop + 1], l_split)
+        return cls(basis, mixing.weights[:, kept], mixing.nearest_bin[kept], own - kept.start)
+
+    def observables(self, bias: Array, f_nl: float) -> Array:
+        """The matrix from the basis to (δg, v) of the first bin, of the second, and so on.
+
+        In a shell, δg = b δ + the redshift-space term + 2 δ_c (b - 1) f_NL Φ (Dalal et al. 2008).
+        """
+        (bins, shells), b = self.weights.shape, bias[self.nearest_bin]
+        matrix = np.zeros((bins, 2, 4, shells))
+        factors = np.array([b, np.ones(shells), 2 * COLLAPSE_THRESHOLD * (b - 1) * f_nl])
+        matrix[:, 0, :3] = self.weights[:, None] * factors
+        matrix[np.arange(bins), 1, 3, self.own_shell] = 1
+        return matrix.reshape(2 * bins, -1)

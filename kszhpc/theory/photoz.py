@@ -1,5 +1,6 @@
 """How redshift errors mix the true shells into the observed bins."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,16 @@ from kszhpc.sky.patch import Array
 
 NEGLIGIBLE = 1e-4
 TAIL = 0.03
+
+
+def _extended(z_edges: Array, before: int, after: int) -> Array:
+    """With more shells at each end, as wide as the bin there."""
+    near, far = np.diff(z_edges)[[0, -1]]
+    nearer, farther = (
+        z_edges[0] - near * np.arange(before, 0, -1),
+        z_edges[-1] + far * np.arange(1, after + 1),
+    )
+    return np.concatenate([nearer, z_edges, farther])
 
 
 @dataclass(frozen=True)
@@ -21,6 +32,19 @@ class Mixing:
 
     weights: Array
     first: int
+
+    @classmethod
+    def exact(cls, bins: int) -> "Mixing":
+        return cls(np.eye(bins), 0)
+
+    @property
+    def is_exact(self) -> bool:
+        return np.array_equal(self.weights, np.eye(len(self.weights)))
+
+    def shell_edges(self, z_edges: Array) -> Array:
+        return _extended(
+            z_edges, -self.first, self.weights.shape[1] + self.first - len(self.weights)
+        )
 
     @property
     def nearest_bin(self) -> Array:
@@ -86,9 +110,8 @@ class RedshiftDistributions:
 
     def mixing(self, z_edges: Array) -> Mixing:
         near, far = np.diff(z_edges)[[0, -1]]
-        before = np.arange(z_edges[0] - near, self.z[0] - near, -near)[::-1]
-        after = np.arange(z_edges[-1] + far, self.z[-1] + far, far)
-        edges = np.concatenate([before, z_edges, after])
+        before = max(0, math.ceil((z_edges[0] - self.z[0]) / near))
+        edges = _extended(z_edges, before, max(0, math.ceil((self.z[-1] - z_edges[-1]) / far)))
         weights = np.diff([np.interp(edges, self.z, row) for row in self._cumulative()])
         weights[weights < NEGLIGIBLE] = 0
-        return Mixing(weights / weights.sum(1, keepdims=True), -len(before))
+        return Mixing(weights / weights.sum(1, keepdims=True), -before)

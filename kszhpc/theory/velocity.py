@@ -41,7 +41,7 @@ class VelocityCovariance:
         """
         if modes.ring_ell[ring] > 0:
             return self.at(modes.ring_ell[ring])
-        cell = 4 * np.pi / modes.box.area_sr  # the number of spherical harmonics in it
+        cell = 4 * np.pi / modes.area_sr  # the number of spherical harmonics in it
         ell = np.arange(math.ceil(math.sqrt(cell)))
         weights = np.minimum((ell + 1) ** 2, cell) - ell**2
         return np.asarray(

@@ -10,7 +10,7 @@ from common import parser_for, scratch_config
 
 import kszhpc
 from kszhpc.cluster.world import World
-from kszhpc.run.forecast import forecast
+from kszhpc.run.fit.forecast import forecast
 
 TRUTH = {"velocity_bias": 0.6, "galaxy_bias": 1.2, "f_nl": 50.0, "feedback_scale": 0.8}
 CONFIG = """

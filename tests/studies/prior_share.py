@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kszhpc.inference.geometry import Geometry
-from kszhpc.inference.posterior import correlate, superpose
-from kszhpc.inference.whitening import Whitening
+from kszhpc.inference.posteriors.velocity import correlate, superpose
+from kszhpc.inference.posteriors.whitening import Whitening
+from kszhpc.sky.flat import Sky
 from kszhpc.sky.patch import Band, Patch
 
 
@@ -21,18 +21,17 @@ def seconds(work):
 
 
 def main(bins, slab, pixels):
-    geometry = Geometry.around(
-        Patch(pixels, pixels, 1.72 * 2048 / pixels), Band(700, 6000), True, 0
-    )
-    synthesis, (rings, width) = geometry.synthesis, geometry.modes.shape
+    sky = Sky.around(Patch(pixels, pixels, 1.72 * 2048 / pixels), Band(700, 6000), True, 0)
+    synthesis, (rings, width) = sky.synthesis, sky.modes.shape
     random = np.random.default_rng(0)
     factor, u, templates = (
         jnp.asarray(random.standard_normal(shape, np.float32))
         for shape in ((rings, slab, bins), (bins, rings, width), (slab, *synthesis.rows))
     )
     whitening = Whitening(factor, factor, range(slab))
-    velocity = whitening.velocity(u)
-    prior = seconds(lambda: (whitening.velocity(u), whitening.gradient(u, velocity, False)))
+    fields = whitening.fields(u)
+    velocity = fields["velocity"]
+    prior = seconds(lambda: (whitening.fields(u), whitening.gradient(u, fields)))
     maps = seconds(
         lambda: correlate(synthesis, templates, superpose(synthesis, templates, velocity))
     )

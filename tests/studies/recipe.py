@@ -18,21 +18,20 @@ def trace(world, config):
     devices.place(world, config.cluster)  # before NumPy and JAX choose their threads
     import numpy as np
 
-    from kszhpc.inference.pixel_posterior import PixelPosterior
-    from kszhpc.run import datasets, model
-    from kszhpc.run.solving import solver_for
+    from kszhpc.run.build.datasets import open_dataset
+    from kszhpc.run.build.posterior import assemble
+    from kszhpc.run.job.opening import Opened
+    from kszhpc.run.job.plan import plan_of
 
-    dataset = datasets.open_dataset(world, config)
-    geometry = model.geometry_for(config, dataset)
-    spectra, _ = model.build_spectra(world, config, dataset, geometry)
-    problem = model.build_problem(world, config, dataset, geometry, spectra)
-    posterior = PixelPosterior.build(problem)
-    solver, truth = solver_for(config, masked=False), dataset.read("truth/velocity")
+    dataset = open_dataset(world, config)
+    opened = Opened.of(world, plan_of(config, dataset), dataset)
+    posterior, solver, _ = assemble(world, config, opened.problem(opened.spectra()[0])[0])
+    truth = dataset.read("truth/velocity")
     state = solver.start(posterior)
     for step in range(1, config.solver.max_steps + 1):
         state = solver.step(posterior, state)
         if step % 25 == 0:
-            found = geometry.coarse_maps(np.asarray(posterior.velocity(state["position"])))
+            found = opened.plan.sky.coarse_maps(np.asarray(posterior.velocity(state["position"])))
             errors = np.mean((world.all_bins(found) - truth) ** 2, axis=(1, 2))
             if world.is_root:
                 print(step, *(f"{e.mean():.0f}" for e in np.array_split(errors, 3)), flush=True)

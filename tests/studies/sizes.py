@@ -11,7 +11,7 @@ import math
 
 from common import scratch_config
 
-from kszhpc.run import launching
+from kszhpc.run.studies import launching
 
 SIZES = ["1024x24", "1024x240", "2048x20", "4096x20", "8192x20"]
 

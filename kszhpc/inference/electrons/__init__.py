@@ -1,0 +1,1 @@
+"""The templates of the optical depth, and the unknown fields that may change them."""

@@ -1,0 +1,1 @@
+"""Parameters, with every field integrated out."""

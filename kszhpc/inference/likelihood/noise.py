@@ -1,0 +1,134 @@
+"""How the CMB map's noise varies over the sky. Each kind makes its own likelihood."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from kszhpc.inference.likelihood.even import EvenLikelihood
+from kszhpc.inference.likelihood.interface import Likelihood
+from kszhpc.inference.likelihood.masked import MaskedLikelihood
+from kszhpc.sky.flat import Sky
+from kszhpc.sky.patch import Array, Band
+from kszhpc.sky.power import BandPowers
+
+
+def beyond_band(map_cl: Array, band: Band, first: int) -> Array:
+    """The power kept as it is from l = `first` to l_max, and never falling away from there."""
+    above = np.maximum.accumulate(map_cl[band.l_max :])
+    below = np.maximum.accumulate(map_cl[first::-1])[:0:-1]
+    return np.concatenate([below, map_cl[first : band.l_max], above])
+
+
+@dataclass(frozen=True)
+class EvenNoise:
+    sky: Sky
+    cl: Array  # the part that is the same everywhere
+    taper: Array | np.float32 = np.float32(1)  # noqa: RUF009
+
+    def plus(self, variance: Array) -> "EvenNoise":
+        """With more white noise in some pixels."""
+        return UnevenNoise(self.sky, self.cl, variance=variance)
+
+    def seen(self) -> Array:
+        """How far each pixel counts, from 0 to 1."""
+        return np.broadcast_to(np.square(self.taper), self.sky.shape)
+
+    def mean_inverse(self, map_cl: Array) -> Array:
+        """1 / C averaged over the observed pixels."""
+        return np.asarray(1 / map_cl)
+
+    def relative_response(self, map_cl: Array, weights: Array) -> Array:
+        """The information in each pixel over its mean, for a signal with `weights` in l."""
+        return self.seen()
+
+    def whitened_modes(self, powers: BandPowers, temperature: Array, map_cl: Array) -> Array:
+        """Their mean square is 1, if the map has the power 1 / `mean_inverse` = `map_cl`."""
+        modes = powers.modes(temperature * (self.taper / np.sqrt(np.mean(self.taper**2))))
+        return np.asarray(modes * self.sky.on_modes(map_cl) ** -0.5)
+
+    def _filters(self, inverse_cl: Array, beam: Array) -> tuple[Array, Array]:
+        root = np.sqrt(self.sky.pixel_sr * inverse_cl)
+        return self.sky.on_modes(root), self.sky.on_modes(self.sky.band.restrict(beam))
+
+    def likelihood(self, map_cl: Array, beam: Array) -> Likelihood:
+        filters = self._filters(self.sky.band.restrict(1 / map_cl), beam)
+        return EvenLikelihood(
+            self.sky.transform, *jax.device_put((*filters, np.float32(self.taper)))
+        )
+
+
+class TaperedNoise(EvenNoise):
+    """The mean noise, with the map multiplied by a taper. It takes no account of more detail."""
+
+    def plus(self, variance: Array) -> EvenNoise:
+        return self
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnevenNoise(EvenNoise):
+    variance: Array  # µK² in each pixel on top of `cl`; infinite where unobserved
+
+    def plus(self, variance: Array) -> EvenNoise:
+        return replace(self, variance=self.variance + variance)
+
+    def seen(self) -> Array:
+        return np.isfinite(self.variance)
+
+    def mean_inverse(self, map_cl: Array) -> Array:
+        sample = self.variance[self.seen()]
+        levels = np.quantile(sample[:: 1 + len(sample) // 100_003], (np.arange(32) + 0.5) / 32)
+        return np.asarray(np.mean(1 / (map_cl + levels[:, None] * self.sky.pixel_sr), axis=0))
+
+    def relative_response(self, map_cl: Array, weights: Array) -> Array:
+        levels = np.concatenate([[0], np.geomspace(1e-3, 1e4, 100) * map_cl.min()])
+        response = (map_cl / (map_cl + levels[:, None])) @ weights
+        mean = (map_cl * self.mean_inverse(map_cl)) @ weights
+        return np.interp(self.variance, levels / self.sky.pixel_sr, response / mean, right=0)
+
+    def whitened_modes(self, powers: BandPowers, temperature: Array, map_cl: Array) -> Array:
+        """It is whitened before it is weighted, or the bright large scales would leak."""
+        window = (1 + self.variance * self.sky.pixel_sr / map_cl[self.sky.band.l_max]) ** -0.5
+        return powers.modes(self.sky.filtered(temperature, map_cl**-0.5), window)
+
+    def likelihood(self, map_cl: Array, beam: Array) -> Likelihood:
+        # A mask mixes the modes, so those outside the band need a finite variance too.
+        map_cl = beyond_band(map_cl, self.sky.band, self.sky.band.l_split + 1)
+        largest = np.float32(self.sky.pixel_sr / map_cl.min())
+        keep = (1 / (1 + self.variance * largest)).astype(np.float32)
+        arrays = (*self._filters(1 / map_cl, beam), keep, np.sqrt((1 - keep) / largest), largest)
+        return MaskedLikelihood(self.sky.transform, *jax.device_put(arrays))
+
+
+def typical_variance(ivar: Array) -> float:
+    """The mean variance of observed pixels, without letting a ragged edge dominate it."""
+    variance = 1 / ivar[ivar > 0].astype(float)
+    return float(np.minimum(variance, 10 * np.median(variance)).mean())
+
+
+def noise_of(
+    sky: Sky,
+    observed: Array | None,
+    ivar: Array | None,
+    stated_cl: Array,
+    explained_cl: Array | float,
+    taper_pixels: float | None,
+) -> EvenNoise:
+    """An ivar map gives the white noise of each pixel. Whatever `stated_cl` has beyond the mean of
+    that, such as atmosphere and foregrounds, is taken to be the same everywhere.
+
+    `explained_cl` has been taken out of the map. It lowers the even part first, then the pixels'.
+    """
+    if observed is None and ivar is None and sky.periodic:
+        return EvenNoise(sky, stated_cl - explained_cl)
+    observed = np.ones(sky.patch.shape, bool) if observed is None else observed
+    white = 0.0 if ivar is None else typical_variance(ivar) * sky.pixel_sr
+    mean_cl = np.maximum(stated_cl, white) - explained_cl
+    if taper_pixels is not None:
+        return TaperedNoise(sky, mean_cl, sky.pad(sky.taper(observed, taper_pixels)))
+    variance, left = np.zeros(observed.shape, np.float32), min(white, float(mean_cl.min()))
+    if ivar is not None:
+        np.divide(np.float32(left / white), ivar, out=variance, where=observed)
+    least = variance[observed].min()
+    uneven = np.where(sky.pad(observed), sky.pad(variance - least), np.inf)
+    return UnevenNoise(sky, mean_cl - left + float(least) * sky.pixel_sr, variance=uneven)

@@ -1,0 +1,1 @@
+"""What is observed and what is expected of it: maps, spectra and responses."""

@@ -1,0 +1,114 @@
+"""The parts of one reconstruction on one rank. run/build makes them, once.
+
+They hold no communicator and never change. A function that exchanges data between ranks takes a
+`World`, and every rank must call it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from kszhpc.cluster.world import World
+from kszhpc.inference.electrons.linear import Electrons
+from kszhpc.inference.likelihood.interface import Likelihood, Observation
+from kszhpc.inference.likelihood.noise import EvenNoise
+from kszhpc.inference.model.cmb_power import CmbPower, Response
+from kszhpc.inference.model.spectra import Spectra
+from kszhpc.inference.model.tracers import Tracers
+from kszhpc.inference.posteriors.preconditioner import MaskPreconditioner
+from kszhpc.inference.posteriors.prior import VelocityPrior
+from kszhpc.inference.posteriors.whitening import Whitening
+from kszhpc.inference.solvers.interface import Solution
+from kszhpc.sky.flat import Sky
+from kszhpc.sky.patch import Array
+
+
+class FilteredCmb(NamedTuple):
+    """The CMB map under one model of its power."""
+
+    likelihood: Likelihood
+    data: Observation
+    temperature: jax.Array | Array  # padded, and continued smoothly under its mask
+    status: Solution
+
+    def checked(self) -> "FilteredCmb":
+        mend = "Check the units of the map and its noise, or raise solver.filter_tolerance."
+        self.status.require("filling the mask of the CMB map", mend)
+        return self
+
+
+def filter_cmb(
+    world: World, likelihood: Likelihood, temperature: jax.Array | Array, tolerance: float
+) -> FilteredCmb:
+    """The unknowns under a mask count from this solve's answer, so all ranks need the same one."""
+    found = likelihood.observe(temperature, tolerance)  # type: ignore[arg-type]
+    if world.broadcast(int(found.steps) > 0):
+        found = world.from_first(found)
+    data, filled = found.value
+    return FilteredCmb(likelihood, data, filled, found._replace(value=None))
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The maps and their expected power, which is enough to check one against the other."""
+
+    sky: Sky
+    spectra: Spectra  # with the even part of the noise
+    bins: range  # this rank's
+    masked: bool  # whether any part of the sky is observed less well than another
+    temperature: Array  # as stored, less any noise that the galaxies predict
+    noise: EvenNoise
+    tracers: Tracers
+    electrons: Electrons
+    power: CmbPower
+    total: FilteredCmb  # with all of the kSZ as noise
+
+
+@dataclass(frozen=True)
+class Problem(Observed):
+    """And what every posterior and product needs besides."""
+
+    templates: jax.Array  # τ_a in µK per km/s: (slab, *synthesis.rows)
+    residual_noise: EvenNoise  # with the kSZ of the galaxies that are missing
+    response: Response  # of `velocity`
+    prior: VelocityPrior
+    whitening: Whitening  # by that response, so it also approximates the errors
+    preconditioner: MaskPreconditioner | None
+
+    def residual_cmb(self, world: World, map_cl: Array) -> FilteredCmb:
+        """The map as a posterior sees it, if what its model leaves has that power."""
+        likelihood = self.residual_noise.likelihood(map_cl, self.spectra.beam)
+        start = self.total.temperature
+        return filter_cmb(world, likelihood, start, self.tracers.tolerance).checked()
+
+
+def missing_ksz(world: World, observed: Observed) -> Array:
+    """The kSZ of the galaxies that incompleteness hides, as a white variance in each pixel."""
+    power, spectra, resolved = observed.power, observed.spectra, observed.power.template.resolved
+    weights = power.mode_weights(observed.noise.mean_inverse(power.given_templates))
+    ksz = (spectra.ksz_amplitude**2 * power.velocity_variance)[:, None] * resolved
+    signal = weights * ksz.sum(0)
+    levels = (ksz * spectra.beam**2) @ signal / signal.sum() / observed.sky.pixel_sr
+    missing = np.zeros(observed.sky.shape, np.float32)
+    for a, share in zip(
+        observed.bins, observed.tracers.template_shares(resolved, weights), strict=True
+    ):
+        missing += np.float32(levels[a]) * np.maximum(1 - share, 0, dtype=np.float32)
+    return world.sum(missing)
+
+
+def predicted_noise(world: World, tracers: Tracers, cross_cl: Array) -> tuple[Array, Array]:
+    """CMB noise that correlates with the galaxies' shot noise, as their own emission does.
+
+    With X_a the cross power, the galaxies predict Σ_a X_a g_a / (P_gg + 1/n) of the map, whose
+    power is Σ_a X_a² / (P_gg + 1/n). Returns those two.
+    """
+    sky, spectra = tracers.sky, tracers.spectra
+    regression = cross_cl / (spectra.tracers.gg + spectra.shot_noise[:, None])
+    parts = map(
+        sky.device_filter().apply, tracers.filled(), regression[tracers.bins].astype(np.float32)
+    )
+    total = sum(map(np.asarray, parts), np.zeros(sky.shape, np.float32))
+    return sky.crop(world.sum(total)), np.sum(regression * cross_cl, axis=0)

@@ -1,0 +1,101 @@
+"""The observed maps, and the galaxies among them as tracers of the electrons."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kszhpc.inference.model.spectra import Spectra
+from kszhpc.inference.model.wiener import SeparateBins
+from kszhpc.inference.solvers import cg
+from kszhpc.inference.solvers.interface import Solution
+from kszhpc.sky.flat import Sky
+from kszhpc.sky.harmonics import Filter, Transform
+from kszhpc.sky.patch import Array
+
+
+class GalaxyMaps(Protocol):
+    """With zeros where they are not observed. A completeness of None is 1 everywhere."""
+
+    @property
+    def mask_per_bin(self) -> bool: ...
+
+    def galaxies(self, index: int) -> Array: ...
+
+    def completeness(self, index: int) -> Array | None: ...
+
+
+def is_incomplete(maps: GalaxyMaps) -> bool:
+    return maps.mask_per_bin or maps.completeness(0) is not None
+
+
+@partial(jax.jit, static_argnums=0)
+def _fill(
+    sky: Transform, lookup: Filter, g: jax.Array, w: jax.Array, wiener: jax.Array, tolerance: float
+) -> Solution:
+    """w g + (1 - w) δ̂, where δ̂ = (S⁻¹ + w/N)⁻¹ w g / N is the exact masked Wiener estimate.
+
+    The plain Wiener filter W = S / (S + N) of this map is δ̂ again. With δ̂ = √W z, the
+    equation is (1 - √W (1 - w) √W) z = √W w g.
+    """
+    root = lookup.on_modes(jnp.sqrt(wiener))
+
+    def missing(z: jax.Array) -> jax.Array:
+        return (1 - w) * sky.to_pixels(root * z)
+
+    rhs = root * sky.to_modes(w * g)
+    floor = tolerance**2 * sky.inner(rhs, rhs)
+    found = cg.solve_alone(lambda z: z - root * sky.to_modes(missing(z)), rhs, floor, sky.inner)
+    return found._replace(value=w * g + missing(found.value))
+
+
+@dataclass(frozen=True)
+class Tracers:
+    """This rank's bins of galaxies, as padded maps."""
+
+    sky: Sky
+    spectra: Spectra
+    maps: GalaxyMaps
+    wiener: SeparateBins
+    bins: range
+    tolerance: float
+
+    def completeness(self, index: int) -> Array | None:
+        """The padding around the data is unobserved too."""
+        weights = self.maps.completeness(index)
+        if weights is None and not self.sky.periodic:
+            weights = np.ones(self.sky.patch.shape, np.float32)
+        return None if weights is None else self.sky.pad(weights)
+
+    def filled(self) -> Iterator[jax.Array | Array]:
+        """Each bin, with what its mask hides replaced by its estimate."""
+        sky, shot, clustering = self.sky, self.spectra.shot_noise, self.spectra.observed_gg
+        lookup = sky.device_filter()
+        for a in self.bins:
+            galaxies, weights = sky.pad(self.maps.galaxies(a)), self.completeness(a)
+            if weights is not None and shot[a] > 0:
+                wiener = (clustering[a] / (clustering[a] + shot[a])).astype(np.float32)
+                found = _fill(sky.transform, lookup, galaxies, weights, wiener, self.tolerance)
+                galaxies = found.require(
+                    f"filling the mask of the galaxies in bin {a}",
+                    "Check galaxies/number_density, or raise solver.filter_tolerance.",
+                )
+            yield galaxies
+
+    def template_shares(self, resolved: Array, mode_weights: Array) -> Iterator[Array | float]:
+        """For each bin, the part of its template's power that incompleteness leaves.
+
+        For one l that is w (1 + s) / (1 + w s), with s the signal-to-noise. Here s is matched to
+        the sum over l at w = ½.
+        """
+        signal, shot = self.spectra.observed_gg, self.spectra.shot_noise[:, None]
+        half = (resolved * (signal + shot) / (signal + 2 * shot)) @ mode_weights
+        half /= resolved @ mode_weights
+        levels = (2 * half - 1) / np.maximum(1 - half, 1e-6)
+        for a in self.bins:
+            w, s = self.completeness(a), np.float32(levels[a])
+            yield 1.0 if w is None else w * (1 + s) / (1 + w * s)

@@ -1,0 +1,108 @@
+"""The `joint` and `correlated` posteriors, in which the electrons are unknown too.
+
+    -2 ln P = (that of `velocity`, with τ_a moved by the unknowns e) + |e|² + Σ_a Σ_L R_a[U] |v_a|²
+
+The last term is the first order of the determinant from integrating e out; see docs/method.md.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from kszhpc.cluster.world import World
+from kszhpc.inference.electrons.linear import Unknowns
+from kszhpc.inference.likelihood.interface import Misfit
+from kszhpc.inference.posteriors.velocity import VelocityPosterior
+from kszhpc.inference.solvers.interface import Stack, Start, Sweep, Tree, Visit
+
+
+class TheoryDeterminant(NamedTuple):
+    curvature: jax.Array  # R[U]: (slab, rings, width), or 0 to leave the term out
+
+    def force(self, posterior: "JointPosterior", position: Tree, misfit: Misfit) -> jax.Array:
+        """On v, from the CMB map and this term together."""
+        synthesis, velocity = posterior.base.synthesis, posterior.velocity(position)
+        rows, bins = misfit.pull.reshape(synthesis.rows), jnp.arange(len(velocity))
+        full = jax.lax.map(
+            lambda a: synthesis.from_map(posterior.electrons(position, a) * rows), bins
+        )
+        return jnp.asarray(full - self.curvature * velocity)
+
+
+class MeasuredDeterminant(NamedTuple):
+    """R[U] v is the expectation of the pull that e exerts on v. Here that pull itself stands in for
+    its expectation, and the two cancel.
+    """
+
+    curvature: jax.Array
+
+    def force(self, posterior: "JointPosterior", position: Tree, misfit: Misfit) -> jax.Array:
+        return posterior.base.force(misfit)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class JointPosterior:
+    base: VelocityPosterior  # what is left at e = 0
+    unknowns: Unknowns
+    determinant: TheoryDeterminant | MeasuredDeterminant
+
+    @property
+    def world(self) -> World:
+        return self.base.world
+
+    def velocity(self, position: Tree) -> jax.Array:
+        return self.base.velocity(position)
+
+    def electrons(self, position: Tree, a: jax.Array) -> jax.Array:
+        change = self.unknowns.perturbation(a, position["slab"]["density"][a])
+        return self.base.templates[a] + change.reshape(self.base.synthesis.rows)
+
+    def ksz(self, position: Tree, of_templates: jax.Array) -> jax.Array:
+        return self.world.device_sum(self._forward(position)[0])
+
+    @jax.jit
+    def _forward(self, position: Tree) -> tuple[jax.Array, jax.Array]:
+        """The slab's kSZ map, and each bin's coarse samples of v for the backward pass."""
+        velocity, synthesis = self.velocity(position), self.base.synthesis
+
+        def add(total: jax.Array, a: jax.Array) -> tuple[jax.Array, jax.Array]:
+            samples = synthesis.samples(velocity[a])
+            return total + self.electrons(position, a) * synthesis.interpolate(samples), samples
+
+        return jax.lax.scan(add, jnp.zeros(synthesis.rows), jnp.arange(len(velocity)))
+
+    def start(self) -> Start:
+        start = self.base.start()
+        return start._replace(
+            position=start.position | {"slab": {"density": self.unknowns.zeros()}}
+        )
+
+    def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
+        ksz, samples = self._forward(position)
+        misfit = self.base.likelihood.misfit(self.base.data, self.world.device_sum(ksz), position)
+        force, synthesis = self.determinant.force(self, position, misfit), self.base.synthesis
+        rows = misfit.pull.reshape(synthesis.rows)
+
+        def one(a: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            slab, carried, size = carry
+            e = slab["density"][a]
+            source = (synthesis.interpolate(samples[a]) * rows).reshape(misfit.pull.shape)
+            gradient = e - self.unknowns.pull_back(a, e, source)
+            size += jnp.sum(gradient**2)
+            here = jnp.where(size < 0, 0, a)
+            return *visit(
+                Stack(slab, here), {"density": gradient[None]}, Stack(carried, here)
+            ), size
+
+        # XLA updates a slab in place only if every reader leads to the store by a chain of data,
+        # and else copies it. So the loop starts from a zero that is made from |e|², and the bin's
+        # number passes through the gradient's norm. A test looks for such copies.
+        cost = jnp.sum(position["slab"]["density"] ** 2)
+        first = (position["slab"], carried, jnp.minimum(cost, 0))
+        slab, carried, size = jax.lax.fori_loop(0, len(samples), one, first)
+        cost += jnp.sum(self.determinant.curvature * self.velocity(position) ** 2)
+        own = Sweep(cost, {}, size, slab, carried)
+        return self.base.complete(own, position["velocity"], misfit, force)

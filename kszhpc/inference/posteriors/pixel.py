@@ -1,0 +1,130 @@
+"""The `joint` posterior as the paper runs it: every field in pixels, differentiated by JAX."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kszhpc.cluster.world import World
+from kszhpc.inference.model.problem import Problem
+from kszhpc.inference.solvers.interface import Stack, Start, Sweep, Tree, Visit, dot, keep_gradient
+from kszhpc.sky.harmonics import Transform
+from kszhpc.sky.patch import Array
+from kszhpc.sky.primitives import stack_bins
+from kszhpc.sky.synthesis import Synthesis
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PixelPosterior:
+    """-2 ln P = |T - B (T_cmb + Σ τ(δg) v)|²/N + |g - δg|² n + the three Gaussian priors.
+
+    Arrays named `*_root` are inverse square roots of variances, at each mode. They are
+    zero outside each field's range of l.
+    """
+
+    temperature: jax.Array
+    galaxies: jax.Array  # as modes
+    first_velocity: jax.Array
+    noise_root: jax.Array
+    cmb_root: jax.Array
+    beam: jax.Array
+    taper: jax.Array
+    band: jax.Array
+    shot_root: jax.Array  # (slab, 1, 1)
+    density_root: jax.Array
+    template: jax.Array  # f_a P_ge / P_gg
+    velocity_root: jax.Array
+    synthesis: Synthesis
+    transform: Transform
+    pixel_sr: float = field(metadata={"static": True})
+    world: World = field(metadata={"static": True})
+
+    @classmethod
+    def build(cls, world: World, problem: Problem, first_velocity: Array) -> "PixelPosterior":
+        """It starts from those coefficients."""
+        sky, spectra, bins, band = problem.sky, problem.spectra, problem.bins, problem.sky.band
+        tracers, ell, shape = spectra.tracers, np.arange(sky.length), (len(bins), *sky.shape)
+
+        def on_modes(cl: Array) -> jax.Array:
+            return jnp.asarray(sky.on_modes(cl))
+
+        def root(cl: Array) -> jax.Array:
+            return on_modes(band.restrict(np.sqrt(sky.pixel_sr / np.maximum(cl, 1e-60))))
+
+        map_cl = problem.power.given_unknowns(1, np.zeros(spectra.bins))
+        large = (ell <= band.l_split) & ((ell > 0) | (not sky.periodic))
+        power, taper = spectra.velocity.diagonal(ell).T[bins], problem.noise.taper
+        template = spectra.ksz_amplitude[:, None] * tracers.ge / np.maximum(tracers.gg, 1e-60)
+        return cls(
+            temperature=jnp.asarray(sky.pad(problem.temperature) * taper, jnp.float32),
+            galaxies=sky.transform.to_modes(stack_bins(problem.tracers.filled(), shape)),
+            first_velocity=stack_bins(map(sky.synthesis.to_map, np.float32(first_velocity)), shape),  # type: ignore[call-overload]
+            noise_root=root(map_cl - spectra.beam**2 * spectra.sky_cl),
+            cmb_root=root(spectra.sky_cl),
+            beam=on_modes(spectra.beam),
+            taper=jnp.asarray(taper, jnp.float32),
+            band=on_modes(band.contains(ell)),
+            shot_root=jnp.asarray(np.sqrt(sky.pixel_sr / spectra.shot_noise[bins, None, None])),
+            density_root=root(tracers.gg[bins]),
+            template=on_modes(band.restrict(template[bins])),
+            velocity_root=on_modes(np.sqrt(sky.pixel_sr / power) * large),
+            synthesis=sky.synthesis,
+            transform=sky.transform,
+            pixel_sr=sky.pixel_sr,
+            world=world,
+        )
+
+    def _squares(self, *terms: jax.Array) -> jax.Array:
+        return sum((self.transform.inner(term, term) for term in terms), jnp.float32(0))
+
+    @jax.jit
+    def _slab_terms(self, slab: Tree) -> tuple[jax.Array, jax.Array]:
+        """This rank's kSZ map and its terms of -2 ln P."""
+        sky = self.transform
+        density, velocity = sky.to_modes(slab["density"]), sky.to_modes(slab["velocity"])
+        ksz = sky.to_pixels(self.template * density) * sky.to_pixels(
+            (self.velocity_root > 0) * velocity
+        )
+        shot = self.shot_root * self.band * (self.galaxies - density)
+        priors = (self.density_root * density, self.velocity_root * velocity)
+        return ksz.sum(0), self._squares(shot, *priors)
+
+    def _cmb_terms(self, ksz: jax.Array, cmb: jax.Array) -> jax.Array:
+        primary, model, observed = map(
+            self.transform.to_modes, (cmb, ksz * self.taper, self.temperature)
+        )
+        residual = observed - self.beam * (primary + model)
+        return self._squares(self.noise_root * residual, self.cmb_root * primary)
+
+    def ksz(self, position: Tree, of_templates: jax.Array) -> jax.Array:
+        return self.world.device_sum(self._slab_terms(position["slab"])[0])
+
+    def velocity(self, position: Tree) -> jax.Array:
+        """This rank's bins of v, as coefficients."""
+        maps = position["slab"]["velocity"].reshape(-1, *self.synthesis.rows)
+        return jax.lax.map(self.synthesis.from_map, maps) * self.pixel_sr
+
+    def electrons(self, position: Tree, a: jax.Array) -> jax.Array:
+        density = self.transform.to_modes(position["slab"]["density"][a])
+        return self.transform.to_pixels(self.template[a] * density)
+
+    @jax.jit
+    def start(self) -> Start:
+        density = self.transform.to_pixels(self.galaxies)
+        slab = {"density": density, "velocity": self.first_velocity}
+        position = {"cmb": self.temperature, "slab": slab}
+        return Start(position, self.sweep(position, {}, keep_gradient).size, jnp.float32(0))
+
+    def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
+        (ksz, own), pull_back = jax.vjp(self._slab_terms, position["slab"])
+        shared, (by_ksz, by_cmb) = jax.value_and_grad(self._cmb_terms, (0, 1))(
+            self.world.device_sum(ksz), position["cmb"]
+        )
+        (gradient,) = pull_back((by_ksz / 2, jnp.float32(0.5)))
+        slab, carried = visit(Stack(position["slab"]), gradient, Stack(carried))
+        value, size = self.world.device_sum(jnp.stack([own, dot(gradient, gradient)]))
+        return Sweep(
+            shared + value, {"cmb": by_cmb / 2}, size + dot(by_cmb, by_cmb) / 4, slab, carried
+        )

@@ -1,0 +1,1 @@
+"""Arrays that follow from a problem or its solution."""

@@ -1,0 +1,80 @@
+"""The quadratic estimator, raw and Wiener-filtered."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kszhpc.cluster.world import World
+from kszhpc.inference.model.problem import Problem
+from kszhpc.inference.posteriors.prior import VelocityPrior
+from kszhpc.inference.posteriors.velocity import correlate
+from kszhpc.sky.coarse import CoarseSpectra
+from kszhpc.sky.patch import Array
+
+LEAST_RESPONSE = 0.25  # below this share of the typical response, the raw estimate is left at 0
+COVERED = 0.5
+
+
+@dataclass(frozen=True)
+class QuadraticEstimate:
+    """For this rank's bins. Maps are on the result's coarse grid."""
+
+    filtered_coefficients: Array
+    raw: Array
+    filtered: Array
+    noise: Array  # N_QE: (slab, rings)
+    coverage: Array  # the response of each coarse pixel, relative to a typical observed one
+    pull: Array  # B C⁻¹ T, padded
+    norm: Array  # what each coefficient was divided by, as if all of the sky were observed
+    overlap: Array  # the correlation of the noise between bins
+
+
+def quadratic_estimate(world: World, problem: Problem) -> QuadraticEstimate:
+    """v̂_a = τ_aᵀ B C⁻¹ T / R_a[P_t], with the total power of T for C, and N = 1 / R.
+
+    Where photo-z errors make templates overlap, v̂_a measures a window over the bins whose
+    weights add up to one. Under masks the map is divided by the local response.
+    """
+    sky, power, total = problem.sky, problem.power, problem.total
+    filtered = total.likelihood.misfit(total.data, None, {}).pull
+    pull = correlate(sky.synthesis, problem.templates, filtered)
+    response = power.response(
+        world, power.template.resolved, problem.noise.mean_inverse(power.total)
+    )
+    root = np.sqrt(response.rings)
+    window = (root @ response.correlation / root).T[problem.bins]
+    norm = np.where(sky.modes.used, response.own * window[..., None], np.inf)
+
+    prior = VelocityPrior(sky.modes, problem.spectra.velocity, problem.prior.bias)
+    whitening = prior.whitening(world, response)
+    u = world.sum(np.array(whitening.pull_back({"velocity": pull})))
+    wiener, raw = (
+        np.asarray(whitening.fields(u)["velocity"]),
+        sky.coarse_maps(np.asarray(pull) / norm),
+    )
+    coverage = _coverage(problem) if problem.masked else np.ones_like(raw)
+    return QuadraticEstimate(
+        filtered_coefficients=wiener,
+        raw=np.where(coverage > LEAST_RESPONSE, raw / np.maximum(coverage, LEAST_RESPONSE), 0),
+        filtered=sky.coarse_maps(wiener),
+        noise=sky.modes.ring_mean(1 / norm) / window,
+        coverage=coverage,
+        pull=np.asarray(filtered),
+        norm=norm,
+        overlap=response.correlation,
+    )
+
+
+def footprint_spectra(world: World, problem: Problem, qe: QuadraticEstimate) -> CoarseSpectra:
+    """Band powers inside the footprint: where the bins' mean coverage is high, or at its highest."""
+    mean = (world.sum(qe.coverage.sum(0, dtype=float)) / problem.spectra.bins).round(5)
+    return problem.sky.coarse_spectra(mean >= min(COVERED, mean.max()))
+
+
+def _coverage(problem: Problem) -> Array:
+    power, resolved = problem.power, problem.power.template.resolved
+    weights = power.mode_weights(problem.noise.mean_inverse(power.total))
+    signal = weights * (problem.spectra.ksz_amplitude**2 @ resolved)
+    cmb = problem.noise.relative_response(power.total, signal).astype(np.float32)
+    shares = problem.tracers.template_shares(resolved, weights)
+    return np.array([problem.sky.smoothed(cmb * share) for share in shares])

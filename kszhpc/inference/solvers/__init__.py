@@ -1,0 +1,1 @@
+"""They know nothing of what they solve."""

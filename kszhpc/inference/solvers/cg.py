@@ -1,0 +1,175 @@
+"""Conjugate gradients on a quadratic posterior that is already whitened."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kszhpc.inference.solvers.interface import (
+    Preconditioner,
+    Quadratic,
+    Solution,
+    State,
+    Tree,
+    axpy,
+    dot,
+    ratio,
+)
+
+MAX_STEPS = 2000  # of any solve but the main one
+SLIVER = (
+    "Is only a sliver of the patch observed? Use a smaller one, or a smaller model.padding_deg."
+)
+
+Inner = Callable[[Tree, Tree], jax.Array]
+
+
+@dataclass(frozen=True)
+class ConjugateGradients:
+    """Minimises x·Hx - 2 b·x from x = 0. `convergence` is |Hx - b| / |b| at the position.
+
+    The position is the running mean of the iterates that has the least residual (minimal
+    residual smoothing; Zhou & Walker 1994). The iterates' own residual jumps about while the
+    slow modes under a mask settle.
+
+    The first rank's recurrence is the one that counts: the others multiply its direction.
+    """
+
+    def start(self, posterior: Quadratic) -> State:
+        state: State = _begin(posterior.inner, posterior.preconditioner, *posterior.at_zero())
+        return state
+
+    def step(self, posterior: Quadratic, state: State) -> State:
+        direction = posterior.world.from_first(state["direction"])
+        curved = posterior.hessian_product(direction)
+        advanced: State = _advance(
+            posterior.inner, posterior.preconditioner, state | {"direction": direction}, curved
+        )
+        return advanced
+
+
+def _guess(helper: Preconditioner | None, residual: Tree) -> Tree:
+    return (
+        residual if helper is None else residual | {"velocity": helper.solve(residual["velocity"])}
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _begin(inner: Inner, helper: Preconditioner | None, value: jax.Array, pull: Tree) -> State:
+    zero, guess = jax.tree.map(jnp.zeros_like, pull), _guess(helper, pull)
+    return {
+        "position": zero,
+        "remainder": pull,
+        "iterate": zero,
+        "residual": pull,
+        "direction": guess,
+        "energy": dot(pull, guess),
+        "scale": inner(pull, pull),
+        "coefficients": jnp.zeros(2),
+        "step": jnp.int32(0),
+        "value": value,
+        "convergence": jnp.float32(1),
+    }
+
+
+@partial(jax.jit, static_argnums=0, donate_argnums=2)
+def _advance(inner: Inner, helper: Preconditioner | None, state: State, curved: Tree) -> State:
+    residual, direction = state["residual"], state["direction"]
+    before = state["energy"]
+    length = ratio(before, dot(direction, curved))
+    iterate, residual = axpy(length, direction, state["iterate"]), axpy(-length, curved, residual)
+
+    guess = _guess(helper, residual)
+    energy = dot(residual, guess)
+    turn = ratio(energy, before)
+
+    position, remainder = state["position"], state["remainder"]
+    change = axpy(-1.0, remainder, residual)
+    share = -ratio(inner(remainder, change), inner(change, change))
+    remainder = axpy(share, change, remainder)
+    return {
+        "position": axpy(share, axpy(-1.0, position, iterate), position),
+        "remainder": remainder,
+        "iterate": iterate,
+        "residual": residual,
+        "direction": axpy(turn, direction, guess),
+        "energy": energy,
+        "scale": state["scale"],
+        "coefficients": jnp.stack([length, turn]),
+        "step": state["step"] + 1,
+        "value": state["value"] - length * before,
+        "convergence": jnp.sqrt(ratio(inner(remainder, remainder), state["scale"])),
+    }
+
+
+@jax.jit
+def largest_curvature(coefficients: list[jax.Array]) -> jax.Array:
+    """H's largest eigenvalue, from the Lanczos matrix that the steps so far have built."""
+    length, turn = jnp.stack(coefficients, axis=1)
+    inverse = ratio(jnp.float32(1), length)
+    diagonal = inverse + jnp.pad((turn * inverse)[:-1], (1, 0))
+    beside = jnp.diag((jnp.sqrt(turn) * inverse)[:-1], 1)
+    return jnp.asarray(jnp.linalg.eigvalsh(jnp.diag(diagonal) + beside + beside.T)[-1])
+
+
+def solve_alone(
+    product: Callable[[Tree], Tree],
+    rhs: Tree,
+    floor: Any,
+    inner: Inner = dot,
+    precondition: Callable[[Tree], Tree] = lambda residual: residual,
+) -> Solution:
+    """A whole solve inside a jitted function, for problems that stay on one rank.
+
+    It ends when the preconditioned r·r is at most `floor`.
+    """
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, residual, direction, before, steps = carry
+        curved = product(direction)
+        length = ratio(before, inner(direction, curved))
+        residual = axpy(-length, curved, residual)
+        guess = precondition(residual)
+        after = inner(residual, guess)
+        turned = axpy(ratio(after, before), direction, guess)
+        return axpy(length, direction, x), residual, turned, after, steps + 1
+
+    first = precondition(rhs)
+    start = (jax.tree.map(jnp.zeros_like, rhs), rhs, first, inner(rhs, first), jnp.int32(0))
+    end = jax.lax.while_loop(lambda c: (c[3] > floor) & (c[4] < MAX_STEPS), advance, start)
+    return Solution(end[0], end[4], end[3] <= floor, jnp.isfinite(end[3]))
+
+
+@jax.jit
+def _difference(first: Tree, second: Tree) -> Tree:
+    return axpy(-1.0, second, first)
+
+
+def solve_across(
+    posterior: Quadratic,
+    pull: Tree,
+    tolerance: float = 0.0,
+    start: Tree = None,
+    residual: float = 0.0,
+) -> Solution:
+    """H⁻¹ `pull` on all ranks, for the many short solves that follow the main one.
+
+    It ends at a relative `tolerance` or an absolute `residual`, whichever comes first.
+    """
+    world, steps, reached = posterior.world, 0, math.inf
+    left = pull if start is None else _difference(pull, posterior.hessian_product(start))
+    state = _begin(posterior.inner, posterior.preconditioner, np.float32(0), left)
+    goal = world.broadcast(max(tolerance, residual / max(float(state["scale"]) ** 0.5, 1e-30)))
+    watched = world.watchdog.steps()
+    while reached > goal and steps < MAX_STEPS:
+        with watched():
+            state = jax.block_until_ready(ConjugateGradients().step(posterior, state))
+            steps, reached = steps + 1, world.broadcast(float(state["convergence"]))
+    change = world.from_first(state["position"])
+    value = change if start is None else jax.tree.map(jnp.add, start, change)
+    return Solution(value, steps, reached <= goal, math.isfinite(reached))

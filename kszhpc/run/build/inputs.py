@@ -1,0 +1,117 @@
+"""From config sections to theory, instruments and redshift bins, computed once for a job."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config, Simulate
+from kszhpc.config.survey_files import Prepare
+from kszhpc.errors import InputError
+from kszhpc.readers.tables import read_beam, read_redshift_distributions, read_spectrum
+from kszhpc.sky.patch import ARCMIN, Array, Band, Patch, extend
+from kszhpc.theory import boltzmann, shells
+from kszhpc.theory.instrument import PRESETS, Instrument, coadd, gaussian_beam
+from kszhpc.theory.photoz import RedshiftDistributions
+
+
+def patch_of(section: Simulate | Prepare) -> Patch:
+    return Patch(section.pixels[0], section.pixels[1], section.pixel_arcmin)
+
+
+def band_for(config: Config, patch: Patch) -> Band:
+    """The config's multipoles, checked against a patch."""
+    model = config.model
+    if model.l_max > patch.nyquist * (1 + 1e-9):
+        raise InputError(
+            f"model.l_max = {model.l_max} is past the Nyquist multipole, {int(patch.nyquist)}, of "
+            f"{patch.pixel_arcmin:g}′ pixels. Lower model.l_max, or use smaller pixels."
+        )
+    if model.l_split < min(patch.l_step):
+        raise InputError(
+            f"model.l_split = {model.l_split} is below the patch's lowest multipole, "
+            f"{min(patch.l_step):.0f}, so it holds no velocity. Raise it, or use a larger patch."
+        )
+    return Band(model.l_split, model.l_max)
+
+
+def theory(
+    world: World, config: Config, z_edges: Array, length: int
+) -> tuple[Array, shells.Shells]:
+    """The lensed CMB and the bins' theory. Two ranks share the work of an empty cache."""
+    jobs: tuple[Callable[[], object], ...] = (
+        partial(boltzmann.lensed_cmb, config.cosmology, length),
+        partial(shells.shells, config.cosmology, z_edges, config.model.l_split, length),
+    )
+    with world.together():
+        done = [job() if world.rank == i % world.size else None for i, job in enumerate(jobs)]
+    cmb, bins = (world.broadcast(value, i % world.size) for i, value in enumerate(done))
+    assert isinstance(cmb, np.ndarray) and isinstance(bins, shells.Shells)
+    return cmb, bins
+
+
+def instrument(
+    config: Config, length: int, default_preset: str | None, window: Array | None = None
+) -> Instrument:
+    """Noise, beam and extra power from [experiment]. `window` joins the beam."""
+    given = config.experiment
+    l_range = (config.model.l_split, config.model.l_max)
+    has_noise = given.noise_uk_arcmin is not None or given.noise_table is not None
+    preset = given.preset or (None if has_noise else default_preset)
+    noise, beam = coadd(PRESETS[preset], length) if preset else (None, None)
+    if given.beam_table:
+        beam = extend(read_beam(given.beam_table, l_range), length)
+    elif given.beam_arcmin is not None:
+        beam = gaussian_beam(given.beam_arcmin, length)
+    if beam is None and default_preset is None:
+        raise InputError(
+            "[experiment] gives no beam. Set beam_arcmin (0 if the map is deconvolved), "
+            "beam_table or preset."
+        )
+    beam = (np.ones(length) if beam is None else beam) * (1 if window is None else window)
+    if given.noise_uk_arcmin is not None:
+        noise = np.full(length, (given.noise_uk_arcmin * ARCMIN) ** 2)
+    elif given.noise_table:
+        noise = read_spectrum(
+            given.noise_table,
+            "the noise table",
+            given.noise_column,
+            given.noise_form if "noise_form" in given.model_fields_set else None,
+            l_range,
+            True,
+        )[:length]
+        noise = noise * (beam[: len(noise)] ** 2 if given.noise_deconvolved else 1)
+    if noise is None:
+        raise InputError("[experiment] gives no noise. Set noise_uk_arcmin, noise_table or preset.")
+    extra = np.zeros(length)
+    if given.extra_table:
+        form = given.extra_form if "extra_form" in given.model_fields_set else None
+        extra = read_spectrum(
+            given.extra_table, "the extra power", 1, form, l_range, False, "experiment.extra_form"
+        )[:length]
+    return Instrument(noise, beam, extra)
+
+
+def redshift_edges(config: Config) -> Array:
+    survey = config.survey
+    if survey.z_edges:
+        return np.array(survey.z_edges)
+    return shells.equal_distance_edges(config.cosmology, survey.z_min, survey.z_max, survey.bins)
+
+
+def per_bin(values: list[float], bins: int, name: str) -> Array:
+    if len(values) not in (1, bins):
+        raise InputError(f"{name} has {len(values)} values for {bins} bins. Give 1 or {bins}.")
+    return np.broadcast_to(np.array(values), bins).copy()
+
+
+def photo_z(config: Config, z_edges: Array, density: Array) -> RedshiftDistributions | None:
+    survey = config.survey
+    if survey.nz_table:
+        z, nz = read_redshift_distributions(survey.nz_table, len(z_edges) - 1)
+        source = str(survey.nz_table)
+        return RedshiftDistributions.checked(z, nz, source).within(z_edges, source)
+    if survey.sigma_z:
+        return RedshiftDistributions.gaussian(z_edges, density, survey.sigma_z)
+    return None

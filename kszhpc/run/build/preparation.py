@@ -1,0 +1,218 @@
+"""The job of `kszhpc-prepare`."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kszhpc.cluster import memory
+from kszhpc.cluster.hdf5 import Contents, write_shared
+from kszhpc.cluster.messages import warnings_of_all
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config
+from kszhpc.config.survey_files import Prepare
+from kszhpc.data.dataset import OVERDENSITY, SPECTRA, Header
+from kszhpc.errors import InputError
+from kszhpc.prepare.agora import AgoraSky
+from kszhpc.prepare.binning import Binner
+from kszhpc.prepare.cmb import CmbCutter
+from kszhpc.prepare.galaxy_maps import Bin, MapCutter
+from kszhpc.prepare.masks import GalaxyMasks
+from kszhpc.prepare.target import Target, projection_for
+from kszhpc.readers.agora import find_shells
+from kszhpc.readers.tables import read_bin_spectra
+from kszhpc.run.build import inputs
+from kszhpc.run.build import provenance
+from kszhpc.run.job.progress import Progress
+from kszhpc.run.build.simulation import mock_galaxies, mock_instrument
+from kszhpc.simulate.observe import stream
+from kszhpc.sky.modes import coarse_shape
+from kszhpc.sky.patch import ARCMIN, Array
+from kszhpc.sky.windows import aliased_power, pixel_window
+from kszhpc.theory.boltzmann import Universe
+
+log = logging.getLogger(__name__)
+
+
+def prepare(world: World, config: Config, interrupt: Callable[[], None]) -> None:
+    assert config.prepare
+    with warnings_of_all(world):
+        _write(_Preparation(world, config, config.prepare), interrupt)
+
+
+def _write(job: "_Preparation", interrupt: Callable[[], None]) -> None:
+    job.count(interrupt)
+    with Progress("bin", len(job.own)) as progress:
+
+        def produce(index: int) -> dict[str, Array]:
+            interrupt()
+            arrays = job.bin(index)
+            progress.advance()
+            return arrays
+
+        write_shared(job.world, job.config.data.path, job.bins, job.layout(), produce, job.finish)
+
+
+class _Preparation:
+    """Making one checks every header and table, so that a mistake shows before the long work."""
+
+    def __init__(self, world: World, config: Config, settings: Prepare) -> None:
+        self.world, self.config, self.settings = world, config, settings
+        projection = projection_for(settings)
+        self.target = target = Target(projection, inputs.band_for(config, projection.patch))
+        groups = settings.agora and find_shells(settings.agora)
+        self.z_edges = world.once(lambda: self._edges(groups))
+        self.bins = len(self.z_edges) - 1
+        self.own = world.slab(self.bins)
+        self._require_room()
+        self.densities: dict[int, float] = {}
+        self.galaxies: MapCutter | Binner | None = None
+        with world.together():
+            self.cmb = settings.cmb and CmbCutter(settings, settings.cmb, target)
+            if self.cmb:
+                self.instrument = inputs.instrument(config, target.length, None, self.cmb.window())
+            else:
+                self.instrument = mock_instrument(config, target.length)
+            self._require_survey()
+            self.masks = GalaxyMasks(settings, target, self.bins)
+            if settings.galaxies:
+                self.galaxies = MapCutter(settings.galaxies, self.masks, target, self.bins)
+            elif settings.catalogue:
+                self.galaxies = Binner(
+                    settings.catalogue, self.masks, target, self.z_edges, self.own
+                )
+            l_range = (target.band.l_split, target.band.l_max)
+            self.tables = {
+                name: read_bin_spectra(path, f"prepare.{part}_table", self.bins, l_range)
+                for part, name in SPECTRA.items()
+                if (path := getattr(settings, f"{part}_table"))
+            }
+        self.made_from = world.once(lambda: provenance.record(config))
+        self.cmb_cl, self.shells = inputs.theory(world, config, self.z_edges, 4 * target.length)
+        self.density, self.bias = mock_galaxies(config, self.z_edges, self.shells.z)
+        self.agora = None
+        if settings.agora and groups:
+            amplitude = self.shells.ksz_amplitude(config.model.gas_fraction)
+            with world.together():
+                self.agora = AgoraSky(
+                    settings.agora, groups, target, settings.frame, self.shells, amplitude
+                )
+
+    def _edges(self, groups: Any) -> Array:
+        if groups:
+            distances = np.array(
+                [groups[0][0].near_mpc_h, *(group[-1].far_mpc_h for group in groups)]
+            )
+            chi = distances * 100 / self.config.cosmology.H0
+            return Universe(self.config.cosmology, 4 if chi[-1] < 7000 else 10).redshift(chi)
+        survey = self.config.survey
+        if not survey.z_edges and not {"z_min", "z_max"} <= survey.model_fields_set:
+            raise InputError(
+                "[survey] gives no redshift bins. Set z_edges, or z_min, z_max and bins."
+            )
+        return inputs.redshift_edges(self.config)
+
+    def _require_room(self) -> None:
+        held = len(self.own) if self.settings.catalogue else 0
+        needed = (4 * held + 100) * self.target.patch.ny * self.target.patch.nx / 1e9
+        if needed > memory.node_gb():
+            raise InputError(
+                f"prepare.pixels: a rank needs about {needed:.0f} GB, more than its node has. Use "
+                "a smaller patch, or more nodes."
+            )
+
+    def _require_survey(self) -> None:
+        survey, maps = self.config.survey, self.settings.galaxies
+        if not survey.bias and (maps or self.settings.catalogue):
+            raise InputError(
+                "survey.bias is missing. Give the sample's linear bias, one value or one for each "
+                "bin: it sets the amplitude of the velocities."
+            )
+        if maps and maps.kind == "overdensity" and not survey.per_arcmin2:
+            raise InputError(
+                "survey.per_arcmin2 is missing, and overdensity maps do not tell their shot noise."
+            )
+        for name in ("bias", "per_arcmin2"):
+            inputs.per_bin(getattr(survey, name) or [1.0], self.bins, f"survey.{name}")
+        inputs.photo_z(self.config, self.z_edges, np.ones(self.bins))
+
+    def count(self, interrupt: Callable[[], None]) -> None:
+        """The work that comes before the bins: the CMB map, and a pass through the catalogue."""
+        self.maps: dict[str, Array] = {}
+        with self.world.together():
+            if self.cmb and self.world.is_root:
+                self.maps = self.cmb.cut(self.config.data.check_power)
+            if isinstance(self.galaxies, Binner):
+                self.galaxies.run(interrupt)
+        if isinstance(self.galaxies, Binner):
+            log.info("%s", self.galaxies.report(self.world.gather(self.galaxies.here)))
+
+    def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
+        patch = self.target.patch
+        shapes = {OVERDENSITY: patch.shape}
+        if self.masks.per_bin and self.galaxies:
+            shapes["galaxies/mask"] = patch.shape
+        if self.agora:
+            shapes["truth/electrons"] = patch.shape
+            shapes["truth/velocity"] = coarse_shape(patch, self.target.band.l_split)
+        return {name: (shape, np.float32) for name, shape in shapes.items()}
+
+    def bin(self, index: int) -> dict[str, Array]:
+        patch, arrays = self.target.patch, {}
+        if self.agora:
+            arrays["truth/electrons"], arrays["truth/velocity"] = self.agora.bin(index)
+        if self.galaxies:
+            cut = self.galaxies.cut(index)
+        else:
+            assert self.agora
+            shot = stream(self.agora.settings.seed, "shot", index).standard_normal(patch.shape)
+            shot /= np.sqrt(self.density[index] * patch.pixel_sr)
+            cut = Bin(self.bias[index] * arrays["truth/electrons"] + shot, None, None)
+        arrays[OVERDENSITY] = cut.overdensity
+        arrays["galaxies/mask"] = (
+            np.ones(patch.shape) if cut.completeness is None else cut.completeness
+        )
+        if cut.density_per_sr and not self.config.survey.per_arcmin2:
+            self.densities[index] = cut.density_per_sr
+        return {name: np.ascontiguousarray(arrays[name], np.float32) for name in self.layout()}
+
+    def finish(self) -> Contents:
+        if self.galaxies:
+            self.galaxies.check.finish(self.world)
+        for found in self.world.gather(self.densities):
+            self.density[list(found)] = list(found.values())
+        if self.agora:
+            ksz = self.world.sum(self.agora.ksz())
+            if self.world.is_root:
+                self.maps, self.instrument = self.agora.observe(ksz, self.cmb_cl, self.instrument)
+        if not self.world.is_root:
+            return {}, {}
+        per_arcmin2 = self.density * ARCMIN**2
+        log.info("%.3g to %.3g galaxies per arcmin² in a bin", per_arcmin2.min(), per_arcmin2.max())
+        header = Header(
+            patch=self.target.patch,
+            periodic=False,
+            z_edges=self.z_edges,
+            number_density=self.density,
+            bias=self.bias,
+            photo_z=inputs.photo_z(self.config, self.z_edges, self.density),
+            wcs=self.target.projection.cards(),
+            made_from=self.made_from,
+        )
+        arrays, attributes = header.contents(self.instrument)
+        return arrays | self.maps | self.tables | self._galaxy_arrays(), attributes
+
+    def _galaxy_arrays(self) -> dict[str, Array]:
+        arrays: dict[str, Array] = {}
+        if self.galaxies is None:
+            return arrays
+        if not self.masks.per_bin and (mask := self.galaxies.shared_completeness()) is not None:
+            arrays["galaxies/mask"] = mask.astype(np.float32)
+        if size := self.galaxies.pixel_rad:
+            clustering = self.tables.get(
+                SPECTRA["gg"], self.bias[:, None] ** 2 * self.shells.matter_cl
+            )
+            arrays["galaxies/window"] = np.abs(pixel_window(self.target.length, *size))
+            arrays["galaxies/alias_cl"] = aliased_power(clustering, self.target.length, *size)
+        return arrays

@@ -1,0 +1,101 @@
+"""Do the maps have the power that the model says they have?"""
+
+import logging
+
+import numpy as np
+
+from kszhpc.errors import InputError
+from kszhpc.inference.likelihood.noise import typical_variance
+from kszhpc.inference.model.problem import Observed
+from kszhpc.inference.model.spectra import Spectra
+from kszhpc.inference.products.band_powers import cmb_band_powers
+from kszhpc.sky.flat import Sky
+from kszhpc.sky.patch import Array
+
+log = logging.getLogger(__name__)
+
+TOLERATED = 1.35  # a ratio of powers beyond this is reported
+ABSURD = 300.0  # and beyond this, refused
+OVERRIDE = "Set data.check_power = false to go on regardless."
+
+
+def total_power(observed: Observed) -> dict[str, Array]:
+    return cmb_band_powers(observed, np.asarray(observed.total.temperature), observed.power.total)
+
+
+def check_ivar(sky: Sky, spectra: Spectra, ivar: Array | None, source: str) -> None:
+    if ivar is not None:
+        ratio = typical_variance(ivar) * sky.pixel_sr / spectra.noise_cl[sky.band.l_max]
+        if not 1 / ABSURD**1.5 < ratio < ABSURD / 10:
+            raise InputError(
+                f"{source}: cmb/ivar implies {ratio:.2g} times the noise power of cmb/noise_cl. It "
+                f"must be in 1/µK² for each pixel, not 1/K² or a relative weight. {OVERRIDE}"
+            )
+
+
+def refuse_absurd_cmb(power: dict[str, Array], source: str) -> None:
+    ratio = power["measured_cl"] / power["model_cl"]
+    absurd = (ratio < 1 / ABSURD) | (ratio > ABSURD)
+    if absurd.mean() > 0.25:
+        typical = float(np.median(ratio[absurd]))
+        if typical > 1:
+            cause = "Is the map scaled to µK twice, or deconvolved while the noise is not?"
+        elif ratio[0] > 30 * ratio[-1]:
+            cause = "Is the noise D_l = l(l+1) C_l / 2π where C_l is needed, or in µK-arcmin?"
+        else:
+            cause = "Is the map in K or mK (or ΔT/T) where µK is needed?"
+        raise InputError(
+            f"{source}: cmb/temperature has {typical:.2g} times the power that the CMB, beam and "
+            f"noise predict. {cause} {OVERRIDE}"
+        )
+
+
+def check_cmb(power: dict[str, Array], source: str, apodised: bool = False) -> None:
+    refuse_absurd_cmb(power, source)
+    ratio, ell, scatter = power["measured_cl"] / power["model_cl"], power["ell"], power["scatter"]
+    off = np.abs(np.log(np.maximum(ratio, 1e-30))) > np.log(TOLERATED) + 2 * scatter
+    if not off.any():
+        return
+    worst = int(np.argmax(np.abs(np.log(np.maximum(ratio, 1e-30))) * off))
+    sky = power["noise_cl"] < 0.2 * power["model_cl"]
+    if off[0] and off.sum() > 0.7 * len(off):
+        cause = "the map's calibration or units"
+    elif (off & sky).any():
+        sign = "wider" if ratio[off & sky][0] < 1 else "narrower"
+        cause = f"the beam (the map's looks {sign} than stated) or a pixel window, or foregrounds"
+    else:
+        cause = "the noise level, the beam (is the noise curve deconvolved?), or foregrounds"
+    if apodised and ratio[worst] > 1:
+        cause = f"model.apodisation_arcmin (a narrow taper leaks the CMB), or else {cause}"
+    log.warning(
+        "%s: the CMB map has %.2g times the expected power at l = %.0f. Check %s; the velocities "
+        "and their errors are biased until the two agree",
+        *(source, ratio[worst], ell[worst], cause),
+    )
+
+
+def check_galaxies(sky: Sky, spectra: Spectra, moments: Array, source: str) -> None:
+    """`moments` holds each bin's mean, least value and variance."""
+    mean, least, variance = moments.T
+    if (counts := np.flatnonzero((least >= 0) & (mean > 0))).size:
+        raise InputError(
+            f"{source}: galaxies/overdensity is never negative in bin {counts[0]} (mean "
+            f"{mean[counts[0]]:.3g}), so it looks like counts or 1 + δ. Store n / n̄ - 1. {OVERRIDE}"
+        )
+    expected = sky.pixel_variance(spectra.observed_gg) + spectra.shot_noise / sky.pixel_sr
+    ratio = np.nan_to_num(variance / expected, nan=1.0)
+    worst = int(np.argmax(np.abs(np.log(np.maximum(ratio, 1e-30)))))
+    found = (
+        f"bin {worst} has {ratio[worst]:.2g} times the variance of its clustering and shot noise"
+    )
+    if np.median(ratio) < 1 / ABSURD:
+        raise InputError(
+            f"{source}: galaxies/overdensity: {found}. Is galaxies/number_density per square "
+            f"degree or arcminute where per steradian is needed? {OVERRIDE}"
+        )
+    if not 1 / 2.5 < ratio[worst] < 2.5:
+        log.warning(
+            "%s: %s. Check galaxies/number_density (per steradian, in the bin) and galaxies/bias, "
+            'or set model.spectra = "measured"',
+            *(source, found),
+        )

@@ -1,0 +1,76 @@
+"""The job of `kszhpc-simulate`."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+from kszhpc.cluster.messages import warnings_of_all
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config, Simulate
+from kszhpc.data.dataset import Header
+from kszhpc.errors import InputError
+from kszhpc.run.build import inputs
+from kszhpc.run.build import provenance
+from kszhpc.run.job.progress import Progress
+from kszhpc.simulate.mock import Mock, write_mock
+from kszhpc.sky.patch import ARCMIN, Array, Patch, extend
+from kszhpc.theory.galaxies import lsst_bias, lsst_density
+from kszhpc.theory.instrument import Instrument
+from kszhpc.theory.large_scale import LargeScales
+from kszhpc.theory.photoz import Mixing
+from kszhpc.theory.shells import Shells
+
+log = logging.getLogger(__name__)
+
+
+def mock_galaxies(config: Config, z_edges: Array, z: Array) -> tuple[Array, Array]:
+    """Density per steradian and bias of each bin: LSST's, unless the config gives others."""
+    survey, bins = config.survey, len(z)
+    density, bias = lsst_density(z_edges), lsst_bias(z)
+    if survey.per_arcmin2:
+        density = inputs.per_bin(survey.per_arcmin2, bins, "survey.per_arcmin2") / ARCMIN**2
+    if survey.bias:
+        bias = inputs.per_bin(survey.bias, bins, "survey.bias")
+    return density * (1 if config.has_real_galaxies else survey.density_factor), bias
+
+
+def mock_instrument(config: Config, length: int) -> Instrument:
+    given = inputs.instrument(config, length, default_preset="1,1")
+    return Instrument(extend(given.noise_cl, length), given.beam, extend(given.extra_cl, length))
+
+
+def mock_survey(world: World, config: Config, patch: Patch) -> tuple[Header, Instrument, Shells, Array]:
+    """What [survey] and [experiment] describe, with its theory and the CMB's spectrum."""
+    instrument = world.once(lambda: mock_instrument(config, patch.l_corner + 1))
+    z_edges = world.once(lambda: inputs.redshift_edges(config))
+    cmb_cl, shells = inputs.theory(world, config, z_edges, patch.l_corner + 1)
+    density, bias = mock_galaxies(config, z_edges, shells.z)
+    periodic, photo_z = bool(config.simulate and config.simulate.periodic), inputs.photo_z(config, z_edges, density)
+    return Header(patch, periodic, z_edges, density, bias, photo_z), instrument, shells, cmb_cl
+
+
+def plan_mock(world: World, config: Config) -> Mock:
+    assert config.simulate
+    patch, model = inputs.patch_of(config.simulate), config.model
+    inputs.band_for(config, patch)
+    world.slab(config.survey.bin_count)
+    header, instrument, shells, cmb_cl = mock_survey(world, config, patch)
+    header = replace(header, made_from=world.once(lambda: provenance.record(config)))
+    mixing = header.photo_z.mixing(header.z_edges) if header.photo_z else Mixing.exact(header.bins)
+    theory = None
+    if config.wants_large_scales:
+        theory = world.once(lambda: LargeScales.of(config.cosmology, header.z_edges, model.l_split, mixing))
+    return Mock(config.simulate, model, header, instrument, shells, cmb_cl, mixing, theory)
+
+
+def simulate(world: World, config: Config, interrupt: Callable[[], None]) -> None:
+    mock = plan_mock(world, config)
+    header = mock.header
+    log.info("simulating %d bins of %d × %d pixels", header.bins, *header.patch.shape)
+    with warnings_of_all(world), Progress("bin", len(world.slab(header.bins))) as progress:
+
+        def advance() -> None:
+            progress.advance()
+            interrupt()
+
+        write_mock(world, config.data.path, mock, advance)

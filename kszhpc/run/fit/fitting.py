@@ -1,0 +1,119 @@
+"""The job of `kszhpc-fit`."""
+
+import json
+import logging
+import time
+from typing import Any
+
+import numpy as np
+
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config
+from kszhpc.data.result import FIT, read_fit
+from kszhpc.data.stored import stamp
+from kszhpc.errors import InputError
+from kszhpc.inference.fit import optimiser
+from kszhpc.inference.fit.average_sky import NOISE
+from kszhpc.inference.fit.score import Scorer
+from kszhpc.inference.model.problem import Problem
+from kszhpc.inference.products.nulls import null_tests
+from kszhpc.inference.products.quadratic import footprint_spectra, quadratic_estimate
+from kszhpc.run.build import sanity
+from kszhpc.run.fit import constraints
+from kszhpc.run.fit.search import Search, fit_model, recurring_probes
+from kszhpc.run.job import directory
+from kszhpc.run.job.identity import differences
+from kszhpc.run.job.journal import Journal
+from kszhpc.run.job.opening import opened
+from kszhpc.run.job.process import Job
+
+log = logging.getLogger(__name__)
+
+JOURNAL = "fit-journal"
+
+
+def fit_config(config: Config) -> Config:
+    """The fit always uses the `velocity` posterior. Fitting the gas profile needs theory's spectra."""
+    galaxies, mock = config.fit.large_scale_galaxies, config.simulate
+    model: dict[str, Any] = {"posterior": "velocity", "galaxy_prior": galaxies}
+    if config.model.posterior == "correlated":
+        model["electron_correlation"] = config.model.gas_correlation
+    if config.fit.fits_gas and config.model.spectra == "auto":
+        model["spectra"] = "theory"
+    if mock and mock.large_scale_galaxies is None and (config.wants_large_scales or galaxies):
+        config = config.changed(simulate={"large_scale_galaxies": True})
+    solver = {"method": None, "coordinates": "whitened"}
+    return config.changed(model=model, solver=solver, errors={"hessian_l_max": 0})
+
+
+def _detection(world: World, problem: Problem, record: dict[str, Any]) -> dict[str, Any]:
+    qe = quadratic_estimate(world, problem)
+    nulls = null_tests(world, problem, qe, footprint_spectra(world, problem, qe), 2)
+    data, *shifted = nulls["significance"].tolist()
+    detection = {"sigma": data, "excess_power_sigma": data, "shifted_galaxies_sigma": shifted}
+    if problem.prior.terms and (amplitude := record.get("velocity_bias")) and amplitude["sigma"]:
+        # With no kSZ the gas profile means nothing, so the other parameters are held fixed.
+        names = [name for name in record["parameters"] if record[name]["sigma"]]
+        kept = [record["parameters"].index(name) for name in names]
+        information = optimiser.invert(np.array(record["covariance"], float)[np.ix_(kept, kept)])
+        weight = float(np.diag(information)[names.index("velocity_bias")])
+        detection["sigma"] = detection["large_scale_sigma"] = amplitude["mean"] * weight**0.5
+    return detection
+
+
+def fit(job: Job) -> dict[str, Any]:
+    """Run or resume the fit, and return what it writes to fit.json."""
+    world, config, watch = job.world, fit_config(job.config), job.watch()
+    start, priors = constraints.start_and_priors(config)
+    folder = config.output.directory
+    with opened(job, config, watch, fitting=True) as (data, _):
+        dataset, identity = data.dataset, dict(data.identity)
+        if config.fit.fits_gas and config.model.spectra == "measured":
+            identity["the gas that is fitted"] = "theory's"
+        identity |= {
+            f"fit.{k}": v
+            for k, v in config.fit.model_dump(exclude={"max_steps"}, exclude_defaults=True).items()
+        }
+        journal = Journal(watch, folder / JOURNAL, identity)
+        if not config.output.overwrite and (before := world.once(lambda: read_fit(folder))):
+            if changed := "; ".join(differences(before["identity"], identity)):
+                raise InputError(f"{folder / FIT} is another fit: {changed}. {directory.MEND}")
+            if before["converged"] or not config.fit.max_steps:
+                log.info("%s already holds this fit; pass --overwrite to run it again", folder)
+                return before
+        if not dataset.header.periodic and set(config.fit.parameters) - {"velocity_bias"}:
+            log.warning(
+                "on a patch that is not periodic only velocity_bias is calibrated; see "
+                "docs/parameters.md"
+            )
+        spectra, shells = data.spectra()
+        problem, seen = data.problem(spectra)[0], dataset.observed
+        sky_fraction = problem.sky.data_share * (1.0 if seen is None else float(seen.mean()))
+        model = fit_model(config, problem.power, problem.prior, shells.chi_mpc, sky_fraction)
+        # The map seeds the probes too, so that their error averages out over a suite of mocks.
+        seeds, recurring = (
+            [identity["dataset cmb/temperature"], config.fit.seed],
+            recurring_probes(config),
+        )
+        record = Search(
+            config, Scorer(world, problem, recurring, seeds), model, journal, priors
+        ).run(start)
+        record["detection"] = _detection(world, problem, record)
+        record |= {
+            "large_scale_galaxies": config.model.galaxy_prior,
+            "ranks": world.size,
+            "seconds": time.monotonic() - job.started,
+        }
+        record = json.loads(json.dumps(record | stamp("fit") | {"identity": identity}))
+        world.once(lambda: directory.write_json(folder / FIT, record))
+        journal.discard()
+    if NOISE in record and abs(record[NOISE]["mean"]) > np.log(sanity.TOLERATED):
+        log.warning(
+            "the CMB map has %.2g times the expected noise. Check the noise and beam",
+            np.exp(record[NOISE]["mean"]),
+        )
+    if not record["converged"]:
+        log.warning(
+            "the fit has not settled. Raise fit.max_steps and run again, or give fit.start or fit.priors"
+        )
+    return record

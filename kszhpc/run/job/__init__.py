@@ -1,0 +1,1 @@
+"""What every long command needs: a plan, a directory, progress and restarts."""

@@ -1,0 +1,82 @@
+"""What a checkpoint or a result belongs to: the data, and the keys that decide the answer."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config
+from kszhpc.data.dataset import ENTRIES, OVERDENSITY, Dataset, checksum
+from kszhpc.data.network import read_network
+from kszhpc.run.build.problem import galaxy_maps
+from kszhpc.run.build.spectra import photo_z_for
+from kszhpc.sky.patch import Array
+
+Identity = dict[str, Any]
+
+_MAPS = {"cmb/temperature", "cmb/mask", "cmb/ivar", OVERDENSITY, "galaxies/mask"}
+
+
+def inspect(world: World, config: Config, dataset: Dataset) -> tuple[Identity, Array]:
+    """Read every map once, so that a bad one is found before any work is done.
+
+    Also returns the mean, least value and variance of each bin where it is observed.
+    """
+    header, maps, sums, moments = dataset.header, galaxy_maps(config, dataset), [], []
+    with world.together():
+        data = {
+            "cmb/temperature": checksum(dataset.temperature),
+            "cmb/mask": checksum(dataset.observed),
+            "cmb/ivar": checksum(dataset.ivar),
+        }
+        for a in world.slab(header.bins):
+            galaxies, weights = maps.galaxies(a), maps.completeness(a)
+            sums.append([checksum(galaxies), checksum(weights) if maps.mask_per_bin else 0])
+            stride = 1 + galaxies.size // 300_000
+            sample = (
+                galaxies[::stride] if weights is None else galaxies[::stride][weights[::stride] > 0]
+            )
+            moments.append(
+                [sample.mean(), sample.min(), sample.var()] if sample.size else [0, -1, np.nan]
+            )
+        shared_mask = None if maps.mask_per_bin else maps.completeness(0)
+        for name in (f"{group}/{entry}" for group in ENTRIES for entry in ENTRIES[group]):
+            if name in dataset and name not in _MAPS:
+                dataset.shape(name)
+                data[name] = checksum(dataset.read(name, dtype=float))
+    every = world.all_bins(np.array(sums, np.uint32))
+    data[OVERDENSITY] = checksum(every[:, 0])
+    data["galaxies/mask"] = checksum(every[:, 1], shared_mask)
+    identity: Identity = {f"dataset {name}": value for name, value in data.items()}
+    identity["dataset shape"] = [header.bins, *header.patch.shape]
+    identity["dataset pixel_arcmin"] = header.patch.pixel_arcmin
+    identity["dataset periodic"] = header.periodic
+    if photo_z := photo_z_for(config, header):
+        identity["photo-z errors"] = checksum(photo_z.nz.astype(np.float32))
+    if network := config.model.network:
+        identity["the network"] = world.once(lambda: read_network(network).checksum)
+    return identity | _keys(config), world.all_bins(np.array(moments))
+
+
+def _keys(config: Config) -> Identity:
+    """Only values that differ from their defaults, so that a new key leaves old runs valid."""
+    keys = config.model_dump(
+        mode="json", include={"cosmology", "model", "solver"}, exclude_defaults=True
+    )
+    flat = {f"{section}.{k}": v for section, values in keys.items() for k, v in values.items()}
+    flat["solver.method"] = config.method
+    for free in ("solver.max_steps", "solver.tolerance", "model.network"):
+        flat.pop(free, None)
+    return flat
+
+
+def differences(stored: Identity, current: Identity) -> Iterator[str]:
+    for name in sorted(stored.keys() | current.keys()):
+        if stored.get(name) == current.get(name):
+            continue
+        if "." in name:
+            then, now = (side.get(name, "the default") for side in (stored, current))
+            yield f"{name} was {then} and is now {now}"
+        else:
+            yield f"{name} differs"

@@ -1,0 +1,82 @@
+"""How the jobs that analyse a dataset begin."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from kszhpc.cluster import devices
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config
+from kszhpc.data.dataset import Dataset
+from kszhpc.inference.model.problem import Problem
+from kszhpc.inference.model.spectra import Spectra
+from kszhpc.run.build import sanity
+from kszhpc.run.build.datasets import open_dataset
+from kszhpc.run.build.problem import build_problem, observe
+from kszhpc.run.build.spectra import dataset_spectra
+from kszhpc.run.job import directory
+from kszhpc.run.job.capacity import Capacity
+from kszhpc.run.job.identity import Identity, inspect
+from kszhpc.run.job.plan import Plan, plan_ahead, plan_of
+from kszhpc.run.job.process import Job, Watch
+from kszhpc.sky.patch import Array
+from kszhpc.theory.shells import Shells
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A dataset whose maps have each been read once, and found sound."""
+
+    world: World
+    plan: Plan
+    dataset: Dataset
+    identity: Identity
+    moments: Array  # of each bin's galaxies, from `inspect`
+
+    @classmethod
+    def of(cls, world: World, plan: Plan, dataset: Dataset) -> "Opened":
+        dataset.instrument(plan.sky.band)
+        return cls(world, plan, dataset, *inspect(world, plan.config, dataset))
+
+    def spectra(self) -> tuple[Spectra, Shells]:
+        config, sky, _, traits = self.plan
+        of_gas = traits.fitting and config.fit.fits_gas
+        return dataset_spectra(self.world, config, self.dataset, sky, gas_from_theory=of_gas)
+
+    def problem(self, spectra: Spectra) -> tuple[Problem, dict[str, Array]]:
+        """If the maps have the power that the model expects. Also returns the CMB map's."""
+        world, dataset, (config, sky, _, traits) = self.world, self.dataset, self.plan
+        source, wanted = str(dataset.path), config.data.check_power
+        if wanted:
+            sanity.check_ivar(sky, spectra, dataset.ivar, source)
+            sanity.check_galaxies(sky, spectra, self.moments, source)
+        observed = observe(world, config, dataset, sky, spectra)
+        power = world.once(lambda: sanity.total_power(observed))
+        if wanted and traits.fitting:  # the kSZ's power is not known yet
+            sanity.refuse_absurd_cmb(power, source)
+        elif wanted:
+            sanity.check_cmb(power, source, traits.masked and config.model.masking == "apodise")
+        return build_problem(world, config, dataset, observed), power
+
+
+@contextmanager
+def opened(
+    job: Job, config: Config, watch: Watch, fitting: bool = False
+) -> Iterator[tuple[Opened, str]]:
+    """With the output directory locked. `config` is the job's as the command has adapted it.
+
+    Also gives the kind of device.
+    """
+    world, platform = job.world, devices.start_jax(job.world, config.cluster)
+    if not world.once(config.data.path.exists):
+        Capacity(plan_ahead(config, fitting)).require(world, job.placement, platform == "gpu")
+    with (
+        directory.claimed(world, config.output.directory),
+        open_dataset(world, config, watch.interrupt) as dataset,
+    ):
+        world.slab(dataset.header.bins)
+        with world.together():
+            plan = plan_of(config, dataset, fitting)
+        plan.warn_of_idle_keys(job.config)
+        Capacity(plan).require(world, job.placement, platform == "gpu")
+        yield Opened.of(world, plan, dataset), platform

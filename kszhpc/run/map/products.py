@@ -1,0 +1,160 @@
+"""From a solved posterior to the arrays of result.h5."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kszhpc.cluster import memory
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config
+from kszhpc.data.dataset import Dataset
+from kszhpc.inference.model.problem import Problem
+from kszhpc.inference.posteriors.velocity import superpose
+from kszhpc.inference.products import accuracy
+from kszhpc.inference.products.band_powers import cmb_band_powers
+from kszhpc.inference.products.cleaning import cleaning_test
+from kszhpc.inference.products.nulls import null_tests
+from kszhpc.inference.products.quadratic import footprint_spectra, quadratic_estimate
+from kszhpc.inference.solvers.interface import Tree
+from kszhpc.run.build.posterior import Assembly
+from kszhpc.run.job.journal import Keep
+from kszhpc.run.map.uncertainty import by_multipole, error_arrays
+from kszhpc.sky.coarse import CoarseSpectra, to_coarse_grid
+from kszhpc.sky.patch import Array
+
+log = logging.getLogger(__name__)
+
+DEFAULT_NULL_TESTS = 2
+
+Arrays = dict[str, Array]
+
+
+def under(group: str, arrays: Arrays) -> Arrays:
+    return {f"{group}/{name}": values for name, values in arrays.items()}
+
+
+@dataclass(frozen=True)
+class Products:
+    world: World
+    config: Config
+    dataset: Dataset
+    problem: Problem
+
+    def of_quadratic_estimator(self) -> tuple[Arrays, Arrays, CoarseSpectra]:
+        """The arrays with a row for each of this rank's bins, the others, and the bands."""
+        world, problem = self.world, self.problem
+        qe = quadratic_estimate(world, problem)
+        coarse = footprint_spectra(world, problem, qe)
+        binned = {
+            "velocity_qe": qe.raw,
+            "velocity_qe_filtered": qe.filtered,
+            "coverage": qe.coverage,
+            "errors/qe_noise_cl": by_multipole(problem, qe.noise),
+            "theory/velocity_cl": by_multipole(problem, problem.power.ring_power.T[problem.bins]),
+            "power/qe_cl": coarse.cross(qe.raw, qe.raw),
+        }
+        bands, shifts = coarse.bands, self.config.errors.null_tests
+        edges = {"ell": bands.ell, "lower": bands.lower, "upper": bands.upper, "modes": bands.count}
+        shared = under("bands", edges) | {"footprint": coarse.footprint.astype(np.uint8)}
+        if (
+            shifts := DEFAULT_NULL_TESTS * ("truth/velocity" not in self.dataset)
+            if shifts is None
+            else shifts
+        ):
+            shared |= under("null", null_tests(world, problem, qe, coarse, shifts))
+        return binned, shared, coarse
+
+    def of_solution(self, assembly: Assembly, position: Tree, keep: Keep) -> tuple[Arrays, Arrays]:
+        """All of them, in the same two groups. `keep` stores the pieces of the error bars."""
+        problem, coefficients = self.problem, np.asarray(assembly.posterior.velocity(position))
+        memory.release_freed()
+        maps = self._cmb_arrays(assembly, position, coefficients)
+        memory.release_freed()
+        binned, shared, coarse = self.of_quadratic_estimator()
+        velocity = binned["velocity"] = problem.sky.coarse_maps(coefficients)
+        binned["power/map_cl"] = coarse.cross(velocity, velocity)
+        binned |= self._against_truth(coarse, binned)
+        binned |= error_arrays(self.world, self.config.errors, problem, keep, coarse, binned)
+        return binned, shared | maps
+
+    def _cmb_arrays(self, assembly: Assembly, position: Tree, coefficients: Array) -> Arrays:
+        """The kSZ map, Σ f_a (1 + δe_a) v_a, the CMB map with it taken out, and tests of both.
+
+        Only the first rank gets them.
+        """
+        world, problem, sky, dataset = self.world, self.problem, self.problem.sky, self.dataset
+        resolved = world.device_sum(superpose(sky.synthesis, problem.templates, coefficients))
+        fitted, beam = assembly.posterior.ksz(position, resolved), problem.spectra.beam
+        bulk = world.sum(np.tensordot(problem.spectra.ksz_amplitude[problem.bins], coefficients, 1))
+        arrays, tested = {}, {}
+        with world.together():
+            if world.rank in (0, world.size - 1):  # which share the two tests
+                large = sky.synthesis.to_map(bulk.astype(np.float32))
+                ksz = np.reshape(fitted, sky.shape) + np.reshape(large, sky.shape)
+                seen = sky.filtered(ksz, beam)
+                cleaned = dataset.temperature - sky.crop(seen)
+                arrays["ksz"] = sky.crop(ksz)
+                arrays["cmb_cleaned"] = (
+                    cleaned if dataset.observed is None else cleaned * dataset.observed
+                )
+            if world.is_root:
+                if fitted is not resolved:  # unknown fields are fitted to the noise too
+                    seen = sky.filtered(np.asarray(resolved), beam)
+                left = np.asarray(assembly.temperature) - seen
+                powers = cmb_band_powers(problem, left, problem.power.given_templates)
+                arrays |= under("residual_power", powers)
+            if world.rank == world.size - 1:
+                tested = self._cleaning(arrays)
+        return arrays | under("cleaning", world.broadcast(tested, world.size - 1))
+
+    def _cleaning(self, arrays: Arrays) -> Arrays:
+        dataset, truths = self.dataset, {"cmb": "truth/cmb", "true_ksz": "truth/ksz"}
+        if not all(
+            n in dataset and dataset.shape(n) == arrays["ksz"].shape for n in truths.values()
+        ):
+            return {}
+        maps = {short: dataset.read(name) for short, name in truths.items()}
+        maps |= {
+            "observed": dataset.temperature,
+            "cleaned": arrays["cmb_cleaned"],
+            "ksz": arrays["ksz"],
+        }
+        return cleaning_test(self.problem.sky, dataset.observed, maps)
+
+    def _against_truth(self, spectra: CoarseSpectra, arrays: Arrays) -> Arrays:
+        """A mock's velocity on the coarse grid, and the scores against it."""
+        dataset, name, header = self.dataset, "truth/velocity", self.dataset.header
+        if name not in dataset:
+            return {}
+        with self.world.together():
+            fits, grid = dataset.shape(name)[:1] == (header.bins,), arrays["velocity"].shape[1:]
+            stored = (dataset.read(name, a) for a in self.problem.bins if fits)
+            maps = [to_coarse_grid(field, grid, header.patch, header.periodic) for field in stored]
+        if not all(
+            self.world.gather(fits and all(m is not None and np.isfinite(m).all() for m in maps))
+        ):
+            log.warning("%s fits neither grid or is not finite, so there are no scores", name)
+            return {}
+        names = {"map": "velocity", "qe": "velocity_qe", "qe_filtered": "velocity_qe_filtered"}
+        truth, estimates = np.array(maps), {short: arrays[long] for short, long in names.items()}
+        return {name: truth} | under("scores", accuracy.compare(spectra, truth, estimates))
+
+
+def figures_of_merit(world: World, binned: Arrays, shared: Arrays) -> dict[str, Any]:
+    """For the summary."""
+    figures: dict[str, Any] = {}
+    if world.is_root:
+        ratio = shared["residual_power/measured_cl"] / shared["residual_power/model_cl"]
+        figures["chi2_per_mode"] = float(np.average(ratio, weights=shared["residual_power/modes"]))
+    if "null/significance" in shared:
+        data, *shifted = shared["null/significance"].tolist()
+        figures["excess_power_sigma"] = {"data": data, "shifted": shifted}
+    scored = {
+        n.removeprefix("scores/"): world.all_bins(v) for n, v in binned.items() if "scores/" in n
+    }
+    if scored:
+        bands = {name: shared[f"bands/{name}"] for name in ("ell", "modes")}
+        figures["scores"] = accuracy.Accuracy(scored | bands).summary(shared["z"])
+    return world.broadcast(figures)

@@ -1,0 +1,80 @@
+"""The error bars that a config asks for."""
+
+from functools import partial
+
+import numpy as np
+
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Errors
+from kszhpc.inference.model.problem import Problem
+from kszhpc.inference.posteriors.velocity import VelocityPosterior
+from kszhpc.inference.products import hessian
+from kszhpc.inference.products.error_samples import ErrorSampler, SampleStatistics
+from kszhpc.run.build.posterior import velocity_posterior
+from kszhpc.run.job.journal import Keep
+from kszhpc.run.job.progress import Progress
+from kszhpc.sky.coarse import CoarseSpectra
+from kszhpc.sky.patch import Array
+
+
+def by_multipole(problem: Problem, rings: Array) -> Array:
+    """A power for each ring, as one for each l from 0 to l_split."""
+    ring_ell, every = problem.sky.modes.ring_ell, np.arange(problem.sky.band.l_split + 1)
+    logs = np.log(np.maximum(rings, 1e-300))
+    return np.exp([np.interp(np.log1p(every), np.log1p(ring_ell), row) for row in logs])
+
+
+def error_arrays(
+    world: World,
+    wanted: Errors,
+    problem: Problem,
+    keep: Keep,
+    spectra: CoarseSpectra,
+    arrays: dict[str, Array],
+) -> dict[str, Array]:
+    """For this rank's bins. They are those of `velocity`, whatever the posterior.
+
+    With samples, `errors/velocity_cl` keeps its shape within a band, and takes their power in each.
+    """
+    approximate = by_multipole(problem, problem.whitening.error_power())
+    found = {"errors/velocity_cl": approximate}
+    if not (wanted.samples or wanted.hessian_l_max):
+        return found
+    posterior = velocity_posterior(
+        world, problem, problem.residual_cmb(world, problem.power.given_templates)
+    )
+    if wanted.samples:
+        sampler = ErrorSampler(problem.sky, posterior, wanted.seed)
+        statistics = SampleStatistics(world, problem.bins, spectra, arrays["velocity"])
+        with Progress("error sample", wanted.samples) as progress:
+            for index in range(wanted.samples):
+                solved = keep(f"sample-{wanted.seed}-{index}", partial(sampler.solve, index))
+                statistics.add(*sampler.maps(index, solved))
+                progress.advance()
+        found |= statistics.arrays()
+        band_of = np.searchsorted(spectra.bands.upper[:-1], np.arange(approximate.shape[1]))
+        approximate *= (found["errors/band_cl"] / spectra.band_means(approximate))[:, band_of]
+        found["power/theory_cl"] = spectra.band_means(arrays["theory/velocity_cl"])
+    if wanted.hessian_l_max:
+        found["errors/hessian_cl"] = _hessian_errors(wanted, problem, posterior, keep)
+    return found
+
+
+def _hessian_errors(
+    wanted: Errors, problem: Problem, posterior: VelocityPosterior, keep: Keep
+) -> Array:
+    """At each l, with NaN past errors.hessian_l_max."""
+    modes, rings = problem.sky.modes, problem.whitening.error_power()
+    bands = hessian.hessian_bands(
+        modes, problem.whitening.size, wanted.hessian_l_max, wanted.hessian_block
+    )
+    with Progress("Hessian band", len(bands)) as progress:
+        for band in bands:
+            compute = partial(hessian.band_errors, posterior, modes, band)
+            rings[:, band] = keep(f"hessian-{band.start}-{band.stop}", compute)["power"][
+                problem.bins
+            ]
+            progress.advance()
+    power = by_multipole(problem, rings)
+    power[:, wanted.hessian_l_max + 1 :] = np.nan
+    return power

@@ -1,0 +1,1 @@
+"""kszhpc-benchmark, kszhpc-scaling and kszhpc-reproduce"""

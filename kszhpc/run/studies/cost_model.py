@@ -1,0 +1,139 @@
+"""Efficiencies of measured runs, and projections from them to more ranks."""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+
+from kszhpc.errors import InputError
+from kszhpc.run.studies.scaling import POINTS
+
+Row = dict[str, Any]
+
+PROJECTED_RANKS = (3, 4, 6, 8, 12, 15, 20, 30, 40, 60, 80, 120, 240)
+PARTS = ("compute_seconds", "communication_seconds", "io_seconds")
+
+
+@dataclass(frozen=True)
+class Interconnect:
+    bandwidth_gbs: float
+    latency_us: float
+
+    def allreduce_seconds(self, size_bytes: float, ranks: int) -> float:
+        """Reduce-scatter, then allgather (Thakur, Rabenseifner & Gropp 2005)."""
+        volume = 2 * (ranks - 1) / ranks * size_bytes / (self.bandwidth_gbs * 1e9)
+        return volume + 2 * math.ceil(math.log2(ranks)) * self.latency_us * 1e-6
+
+    def __str__(self) -> str:
+        return f"{self.bandwidth_gbs:g} GB/s and {self.latency_us:g} µs"
+
+
+def read_points(folder: Path) -> list[Row]:
+    try:
+        rows = [json.loads(path.read_text()) for path in sorted((folder / POINTS).glob("*.json"))]
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{folder / POINTS}: a point cannot be read ({error}). Delete it."
+        ) from None
+    if not rows:
+        raise InputError(
+            f"{folder} holds no finished points. Run `kszhpc-scaling run`, or wait for its jobs."
+        )
+    if len({(row["posterior"], row["device"]) for row in rows}) > 1:
+        raise InputError(
+            f"{folder} mixes posteriors or devices. Give each study its own directory."
+        )
+    return [
+        row | {"kind": "oversubscribed" if row["oversubscribed"] else "measured"} for row in rows
+    ]
+
+
+def _terms(ranks: int, bins: int, pixels: int) -> list[float]:
+    """The work of the rank with the most bins, and the work that every rank repeats."""
+    transform = pixels**2 * math.log2(pixels**2)
+    return [math.ceil(bins / ranks) * transform, transform]
+
+
+class CostModel:
+    """compute = (a × bins on a rank + b) × N log N, fitted to the runs that had their own cores.
+
+    Communication comes from the stated network, and a checkpoint from the fastest measured rate.
+    """
+
+    def __init__(self, rows: list[Row], network: Interconnect) -> None:
+        self.network = network
+        self._rows = [row for row in rows if row["kind"] == "measured"]
+        if not self._rows:
+            raise InputError(
+                "every run was oversubscribed, so none can be projected. Add one with fewer ranks."
+            )
+        design = np.array([_terms(r["ranks"], r["bins"], r["pixels"]) for r in self._rows])
+        design /= np.array([[row["compute_seconds"]] for row in self._rows])
+        if np.linalg.matrix_rank(design) < 2:
+            design[:, 1] = 0
+        self.coefficients = nnls(design, np.ones(len(design)))[0]
+        self.worst_misfit = float(np.abs(design @ self.coefficients - 1).max())
+
+    def predict(self, ranks: int, bins: int, pixels: int) -> Row:
+        like = min(
+            self._rows, key=lambda row: (abs(math.log(row["pixels"] / pixels)), -row["bins"])
+        )
+        area, depth = (pixels / like["pixels"]) ** 2, bins / like["bins"]
+        sizes = (like["map_bytes"] * area, like["velocity_bytes"] * area * depth)
+        copied = sizes[1] + like.get("gap_bytes", 0) * area  # a broadcast costs as an allreduce
+        pace = min(row["io_seconds"] / row["checkpoint_gb"] for row in self._rows)
+        return {
+            "kind": "projection",
+            "ranks": ranks,
+            "bins": bins,
+            "pixels": pixels,
+            "posterior": like["posterior"],
+            "device": like["device"],
+            "compute_seconds": float(self.coefficients @ _terms(ranks, bins, pixels)),
+            "communication_seconds": sum(
+                self.network.allreduce_seconds(size, ranks) for size in (*sizes, copied)
+            ),
+            "io_seconds": pace * like["checkpoint_gb"] * area * depth,
+            "network": str(self.network),
+        }
+
+    def projections(self, bins: int, pixels: int) -> Iterator[Row]:
+        """Strong scaling of one problem, and weak scaling at the bins that 60 ranks would hold."""
+        held = math.ceil(bins / 60)
+        for kind, base in (("strong", bins), ("weak", held)):
+            ranks = [n for n in PROJECTED_RANKS if kind == "weak" or n <= bins]
+            rows = [self.predict(n, bins if kind == "strong" else held * n, pixels) for n in ranks]
+            yield from _series(kind, rows, self.predict(1, base, pixels))
+
+
+def _series(kind: str, rows: list[Row], base: Row) -> Iterator[Row]:
+    """Efficiency is bins per rank-second of a step without its I/O, relative to `base`."""
+
+    def rate(row: Row) -> float:
+        return float(
+            row["bins"] / row["ranks"] / (row["compute_seconds"] + row["communication_seconds"])
+        )
+
+    for row in rows:
+        total = sum(row[part] for part in PARTS)
+        yield row | {"sweep": kind, "step_seconds": total, "efficiency": rate(row) / rate(base)}
+
+
+def measured_series(rows: list[Row]) -> list[Row]:
+    """Runs that share a problem are a strong sweep, and runs that share a rank's load a weak one."""
+    found: list[Row] = []
+    for kind in ("weak", "strong"):
+        groups: dict[tuple[float, int], list[Row]] = {}
+        for row in sorted(rows, key=lambda row: (row["pixels"], row["ranks"], row["bins"])):
+            load = row["bins"] / (row["ranks"] if kind == "weak" else 1)
+            groups.setdefault((load, row["pixels"]), []).append(row)
+        for group in groups.values():
+            shown = any(group[0].items() <= other.items() for other in found)
+            if len(group) > 1 or (kind == "strong" and not shown):
+                found += _series(kind, group, group[0])
+    return found

@@ -1,0 +1,60 @@
+"""The periodic boxes that a mock is drawn in."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from kszhpc.sky.modes import Modes, coarse_points
+from kszhpc.sky.patch import Array, Patch
+from kszhpc.sky.power import BandPowers, convolve, gaussian_field, log_interpolate
+
+
+def grown(patch: Patch, margin_deg: float, most: int) -> Patch:
+    """By that margin, or by `most` times its own size if that is less."""
+    margin = math.ceil(60 * margin_deg / patch.pixel_arcmin)
+    ny, nx = (scipy.fft.next_fast_len(n + min(margin, most * n), True) for n in patch.shape)
+    return Patch(ny, nx, patch.pixel_arcmin)
+
+
+class MockBox:
+    """The maps' box, from which the patch is cut, and the larger one of the velocity's modes.
+
+    A `power` is given at each of the box's modes.
+    """
+
+    def __init__(self, patch: Patch, periodic: bool, l_split: int) -> None:
+        self.patch, self.box = patch, patch if periodic else grown(patch, 3, 1)
+        self.modes = Modes(patch if periodic else grown(patch, 45, 7), l_split, not periodic)
+        self._fine = self.modes.waves(*(np.arange(n) * patch.pixel_rad for n in self.box.shape))
+        self._coarse = self.modes.waves(*coarse_points(patch, l_split))
+        self._index, self._small = self.box.ell_index(), self.box.ell() > l_split
+
+    def cut(self, field: Array) -> Array:
+        return field[: self.patch.ny, : self.patch.nx]
+
+    def large_scale_map(self, coefficients: Array, coarse: bool = False) -> Array:
+        return self.modes.evaluate(coefficients, self._coarse if coarse else self._fine)
+
+    def small_scales(self, field: Array) -> Array:
+        return convolve(field, self._small)
+
+    def on_modes(self, cl: Array) -> Array:
+        return cl.astype(np.float32)[self._index]
+
+    def draw(self, power: Array, random: np.random.Generator) -> Array:
+        return gaussian_field(self.box, power, random)
+
+    def correlation(self, power: Array) -> Array:
+        return np.asarray(scipy.fft.irfft2(power / self.box.pixel_sr, self.box.shape))
+
+    def power(self, correlation: Array) -> Array:
+        return np.asarray(scipy.fft.rfft2(correlation).real * self.box.pixel_sr)
+
+    @cached_property
+    def _bands(self) -> BandPowers:
+        return BandPowers(self.box, np.geomspace(1, self.box.l_corner, 200))
+
+    def spectrum(self, correlation: Array, length: int) -> Array:
+        return log_interpolate(self._bands.ell, self._bands.mean(self.power(correlation)), length)
