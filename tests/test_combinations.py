@@ -76,7 +76,7 @@ def test_the_galaxy_prior_with_error_samples(tiny, mask):
     stated, modes = result["errors/band_cl"], result["bands/modes"]
     ratio = (scores_of(result).error_cl("map") / stated).mean(0)
     assert np.average(ratio, weights=modes) == pytest.approx(1, abs=0.1)
-    assert np.average((stated / alone).mean(0), weights=modes) < 0.8
+    assert (stated / alone)[:, result["bands/ell"] < 200].mean() < 0.7
 
 
 @pytest.mark.slow

@@ -5,10 +5,12 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from kszhpc.cli.common import Parser, execute, positive
+from kszhpc.cli.common import LAUNCHER, Parser, execute
 from kszhpc.cluster.world import World
 from kszhpc.config.load import load_config
 from kszhpc.errors import InputError
+
+POSTERIORS = ["velocity", "joint", "correlated"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,27 +19,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         "Time a step and a whole job of each posterior on a config's mock, in units of one FFT, "
         "and `velocity` against the paper's recipe. Run it without a launcher, on an idle machine.",
     )
-    parser.add_argument(
-        "--baseline", type=Path, metavar="CONFIG", help="configs/paper-recipe.toml, to time it too"
-    )
-    parser.add_argument(
-        "--posteriors",
-        nargs="*",
-        choices=["velocity", "joint", "correlated"],
-        default=["velocity", "joint", "correlated"],
-        help="default: all",
-    )
-    parser.add_argument("--ranks", type=positive(int), default=2, help="default 2")
-    parser.add_argument(
-        "--repeats", type=positive(int), default=3, help="jobs behind a median; default 3"
-    )
-    parser.add_argument("--launcher", help='such as "mpiexec -n {ranks}"; default: srun in a job')
-    parser.add_argument(
-        "--scratch",
-        type=Path,
-        default=Path(),
-        help="where the mock is kept meanwhile; default: here",
-    )
+    parser.add_argument("--baseline", type=Path, help="configs/paper-recipe.toml, to time it too")
+    parser.option("--posteriors", POSTERIORS, "which to time", choices=POSTERIORS, nargs="*")
+    parser.option("--ranks", 2, "of each job")
+    parser.option("--repeats", 3, "jobs behind a median")
+    parser.add_argument("--launcher", help=LAUNCHER)
+    parser.option("--scratch", Path(), "where the mock is kept meanwhile")
 
     def command(world: World, arguments: argparse.Namespace) -> None:
         config = load_config(arguments.config, arguments.set)
@@ -55,16 +42,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         with writing(arguments.scratch):
             scratch = tempfile.TemporaryDirectory(prefix="benchmark-", dir=arguments.scratch)
         with scratch as folder:
-            bench = Bench(
-                Path(folder).absolute(), arguments.ranks, arguments.repeats, arguments.launcher
-            )
+            work, recipe = Path(folder).absolute(), arguments.baseline
+            bench = Bench(work, arguments.ranks, arguments.repeats, arguments.launcher)
             sizes, names = (config.simulate.pixels[0], config.survey.bins), arguments.posteriors
             rows = bench.posteriors(arguments.config, arguments.set, *sizes, names) if names else {}
-            versus = (
-                bench.against_baseline(arguments.baseline, arguments.set)
-                if arguments.baseline
-                else {}
-            )
+            versus = bench.against_baseline(recipe, arguments.set) if recipe else {}
         print(describe(rows, versus))
 
     return execute(parser, command, argv)

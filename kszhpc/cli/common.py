@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from kszhpc import __version__
 from kszhpc.cluster import devices, launcher, memory, signals
@@ -25,6 +25,7 @@ from kszhpc.run.job.process import Job
 
 log = logging.getLogger("kszhpc")
 
+LAUNCHER = 'such as "mpiexec -n {ranks}"; default: srun in a job'
 PATIENCE_SECONDS = 5.0  # for the other ranks to meet the same failure
 
 Command = Callable[[World, argparse.Namespace], None]
@@ -53,6 +54,18 @@ class Parser(argparse.ArgumentParser):
             metavar="SECTION.KEY=VALUE",
             help="override a key of the config; may be repeated",
         )
+
+    def flag(self, name: str, meaning: str) -> None:
+        self.add_argument(name, action="store_true", help=meaning)
+
+    def option(self, name: str, default: Any, meaning: str, **more: Any) -> None:
+        """One of the default's type, which is above 0 if it is a number. The help gives the default."""
+        values = default if isinstance(default, list) else [default]
+        kind = type(values[0])
+        given: dict[str, Any] = {"type": positive(kind) if kind in (int, float) else kind}
+        given |= {"nargs": "+"} if values is default else {}
+        shown = f"{meaning}; default {' '.join(map(str, values))}"
+        self.add_argument(name, default=default, help=shown, **given | more)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
@@ -115,7 +128,12 @@ def configure(
     world: World, arguments: argparse.Namespace, extra: Sequence[str] = ()
 ) -> tuple[Config, devices.Placement]:
     """Read the config once for all ranks, and set this rank up as it says."""
-    config = world.once(lambda: load_config(arguments.config, [*arguments.set, *extra]))
+    keys = [
+        *arguments.set,
+        *extra,
+        *["output.overwrite=true"] * vars(arguments).get("overwrite", 0),
+    ]
+    config = world.once(lambda: load_config(arguments.config, keys))
     if config.cluster.rank_logs:
         _start_rank_log(world, config.output.directory)
     return config, devices.place(world, config.cluster)

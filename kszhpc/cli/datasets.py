@@ -11,7 +11,7 @@ from kszhpc.errors import InputError
 
 def _parser(prog: str, description: str) -> Parser:
     parser = Parser(prog, f"{description} It is written to data.path, by all ranks of a launcher.")
-    parser.add_argument("--overwrite", action="store_true", help="replace an existing dataset")
+    parser.flag("--overwrite", "replace an existing dataset")
     return parser
 
 

@@ -19,23 +19,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         "start jobs, for example `srun -n 2 kszhpc-doctor`.",
         config=False,
     )
-    parser.add_argument(
-        "--device", choices=["auto", "cpu", "gpu"], default="auto", help="as cluster.device"
-    )
-    parser.add_argument("--cuda-aware-mpi", action="store_true", help="as cluster.cuda_aware_mpi")
-    parser.add_argument(
-        "--directory", type=Path, default=Path(), help="where to try writing (default: here)"
-    )
+    parser.option("--device", "auto", "as cluster.device", choices=["auto", "cpu", "gpu"])
+    parser.flag("--cuda-aware-mpi", "as cluster.cuda_aware_mpi")
+    parser.option("--directory", Path(), "where to try writing")
 
     def command(world: World, arguments: argparse.Namespace) -> None:
         settings = Cluster(device=arguments.device, cuda_aware_mpi=arguments.cuda_aware_mpi)
         placement = devices.place(world, settings)
         findings = Doctor(world, settings, placement, arguments.directory.absolute()).examine()
-        if world.is_root:
-            print(
-                "\n".join(f"{status:<7}{name}: {text}" for name, status, text in findings),
-                flush=True,
-            )
+        for name, status, text in findings if world.is_root else ():
+            print(f"{status:<7}{name}: {text}", flush=True)
         if failed := [name for name, status, _ in world.broadcast(findings) if status == FAILED]:
             raise KszError(f"failed: {', '.join(failed)}.")
 

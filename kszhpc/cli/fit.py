@@ -15,21 +15,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         "Fit the parameters of [fit] with the fields integrated out, alone or under a launcher, "
         "and write fit.json. The same command resumes.",
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace fit.json")
-    parser.add_argument(
-        "--forecast",
-        action="store_true",
-        help="write Fisher errors to forecast.json; needs no maps",
-    )
+    parser.flag("--overwrite", "replace fit.json")
+    parser.flag("--forecast", "write Fisher errors to forecast.json; needs no maps")
 
     def command(world: World, arguments: argparse.Namespace) -> None:
-        config, placement = configure(
-            world, arguments, ["output.overwrite=true"] * arguments.overwrite
-        )
+        config, placement = configure(world, arguments)
         if arguments.forecast:
-            from kszhpc.run.fit.forecast import write_forecast
+            from kszhpc.run.fit.forecast import forecast
+            from kszhpc.run.job.directory import write_json
 
-            record, name = write_forecast(world, config), "forecast.json"
+            record, name = forecast(world, config), "forecast.json"
+            world.once(lambda: write_json(config.output.directory / name, record))
         else:
             from kszhpc.run.fit.fitting import fit
 
@@ -46,9 +42,8 @@ def _closing(record: dict[str, Any]) -> str:
         value = "" if found["sigma"] is None else f"{found['mean']:.4g} ± {found['sigma']:.2g}"
         if found.get("monte_carlo_sigma") is not None:
             value += f" (Monte Carlo: {found['monte_carlo_sigma']:.1g})"
-        lines.append(
-            f"{name:<16}{value}  {'' if found['status'] == 'constrained' else found['status']}".rstrip()
-        )
+        status = found["status"].removeprefix("constrained")
+        lines.append(f"{name:<16}{value}  {status}".rstrip())
     if detection := record.get("detection"):
         lines.append(
             f"the kSZ-galaxy correlation is at {detection['sigma']:.1f} σ; {record['solves']} solves"

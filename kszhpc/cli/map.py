@@ -16,12 +16,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         "Reconstruct the radial velocity from a CMB map and binned galaxies, alone or under "
         "mpiexec or srun. The same command resumes a stopped run, on any number of ranks.",
     )
-    parser.add_argument(
-        "--overwrite", action="store_true", help="replace a result, or another job's checkpoints"
-    )
-    parser.add_argument(
-        "--dry-run", action="store_true", help="print slabs, memory and checkpoint size, and stop"
-    )
+    parser.flag("--overwrite", "replace a result, or another job's checkpoints")
+    parser.flag("--dry-run", "print slabs, memory and checkpoint size, and stop")
     parser.add_argument("--ranks", type=int, metavar="N", help="with --dry-run: plan for N ranks")
     parser.add_argument(
         "--device-gb", type=float, metavar="GB", help="memory of a device (cluster.memory_gb)"
@@ -32,9 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             parser.error(
                 "--ranks goes with --dry-run; a real run takes its ranks from the launcher"
             )
-        extra = ["output.overwrite=true"] * arguments.overwrite
-        if arguments.device_gb is not None:
-            extra.append(f"cluster.memory_gb={arguments.device_gb}")
+        extra = [f"cluster.memory_gb={arguments.device_gb}"] * (arguments.device_gb is not None)
         config, placement = configure(world, arguments, extra)
         if arguments.dry_run:
             from kszhpc.run.job.capacity import dry_run
@@ -42,19 +36,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             ranks = world.size if arguments.ranks is None else arguments.ranks
             world.once(lambda: print(dry_run(config, ranks), flush=True))
             return
+        from kszhpc.report.exports import export_run
         from kszhpc.run.map.reconstruction import reconstruct
 
         summary = reconstruct(new_job(world, config, placement))
-        world.once(lambda: _export(config))
+        world.once(lambda: export_run(config.output))
         log.info("%s", _closing(summary, config))
 
     return execute(parser, command, argv)
-
-
-def _export(config: Config) -> None:
-    from kszhpc.report.exports import export_run
-
-    export_run(config.output)
 
 
 def _closing(summary: dict[str, Any], config: Config) -> str:

@@ -4,8 +4,9 @@ import argparse
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from kszhpc.cli.common import Parser, begin_resumable, execute, positive
+from kszhpc.cli.common import Parser, begin_resumable, execute
 from kszhpc.cluster import devices
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Cluster
@@ -29,40 +30,25 @@ def main(argv: Sequence[str] | None = None) -> int:
         config=False,
     )
     parser.add_argument("directory", type=Path, help="for the runs, reproduction.md and figures")
-    parser.add_argument(
-        "--s4-table", type=Path, help="l and CMB-S4's ILC noise C_l, for the halo case"
-    )
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="default: all")
-    parser.add_argument(
-        "--posterior", choices=["joint", "velocity"], default="joint", help="default: joint"
-    )
-    parser.add_argument(
-        "--seeds", type=positive(int), default=3, help="mocks of each case; default 3"
-    )
+    parser.add_argument("--s4-table", type=Path, help="l and CMB-S4's ILC noise C_l, for `halos`")
+    parser.option("--parts", PARTS, "which to run", choices=PARTS)
+    parser.option("--posterior", "joint", "of the table and halos", choices=["joint", "velocity"])
+    parser.option("--seeds", 3, "mocks of each case")
     for name, (default, meaning) in SIZES.items():
-        parser.add_argument(
-            f"--{name.replace('_', '-')}",
-            type=positive(int),
-            default=default,
-            help=f"{meaning}; default {default}",
-        )
+        parser.option(f"--{name.replace('_', '-')}", default, meaning)
 
     def command(world: World, arguments: argparse.Namespace) -> None:
         placement = devices.place(world, Cluster())
         from kszhpc.report.reproduction import summarise
         from kszhpc.run.studies.reproduction import Plan, run_cases
 
-        table = arguments.s4_table and arguments.s4_table.absolute()
-        plan = Plan(
-            **vars(arguments) | {"directory": arguments.directory.absolute(), "s4_table": table}
-        )
+        given: dict[str, Any] = vars(arguments)
+        given |= {name: path.absolute() for name, path in given.items() if isinstance(path, Path)}
+        plan = Plan(**given)
         for case in plan.cases():
             plan.config(case)
-        world.once(
-            lambda: _same_sizes(
-                plan.directory, {name: getattr(plan, name) for name in (*SIZES, "posterior")}
-            )
-        )
+        sizes = {name: getattr(plan, name) for name in (*SIZES, "posterior")}
+        world.once(lambda: _same_sizes(plan.directory, sizes))
         run_cases(world, plan, lambda config: new_job(world, config, placement))
         world.once(lambda: print(summarise(plan), flush=True))
 
@@ -70,7 +56,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _same_sizes(directory: Path, sizes: dict[str, object]) -> None:
-    from kszhpc.cluster.hdf5 import writing
     from kszhpc.run.job.directory import write_json
 
     path = directory / "sizes.json"
@@ -78,6 +63,4 @@ def _same_sizes(directory: Path, sizes: dict[str, object]) -> None:
         raise InputError(
             f"{directory} holds runs made with {before}. Repeat those, or choose another directory."
         )
-    with writing(path):
-        directory.mkdir(parents=True, exist_ok=True)
     write_json(path, sizes)

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from kszhpc.cli.common import Parser, configure, execute, log, positive
+from kszhpc.cli.common import LAUNCHER, Parser, configure, execute, log, positive
 from kszhpc.cluster.world import World
 from kszhpc.config.load import load_config
 from kszhpc.config.schema import Config, Simulate
@@ -27,71 +27,37 @@ def _parser() -> Parser:
         config=False,
     )
     actions = parser.add_subparsers(dest="action", required=True, parser_class=Parser.subcommand)  # type: ignore[call-overload]
-    sub = {
-        name: actions.add_parser(name, help=text, description=text)
-        for name, text in ACTIONS.items()
-    }
+    sub = {n: actions.add_parser(n, help=text, description=text) for n, text in ACTIONS.items()}
     sub["collect"].add_argument("output", type=Path, help="the study's directory")
-    for name in ("run", "sbatch", "point"):
-        sub[name].add_config()
-        sub[name].add_argument(
-            "--output", type=Path, default=Path("scaling"), help="default: scaling"
-        )
-        sub[name].add_argument(
-            "--steps", type=positive(int), default=5, help="steps to time; default 5"
-        )
-    for name in ("run", "sbatch"):
-        add, counts = sub[name].add_argument, {"type": positive(int), "nargs": "+", "metavar": "N"}
-        add(
-            "--sweep",
-            nargs="+",
-            choices=["strong", "weak"],
-            default=["strong"],
-            help="default: strong",
-        )
-        add("--ranks", default=[1, 2], help="default: 1 2", **counts)
-        add(
-            "--bins",
-            help="default: the config's; a weak sweep has these on its fewest ranks",
-            **counts,
-        )
+    for action in (sub["run"], sub["sbatch"], sub["point"]):
+        action.add_config()
+        action.option("--output", Path("scaling"), "the study's directory")
+        action.option("--steps", 5, "steps to time")
+    for action in (sub["run"], sub["sbatch"]):
+        action.option("--sweep", ["strong"], "its kinds", choices=["strong", "weak"])
+        action.option("--ranks", [1, 2], "of its points")
+        add, counts = action.add_argument, {"type": positive(int), "nargs": "+", "metavar": "N"}
+        add("--bins", help="on a weak sweep's fewest ranks; default: the config's", **counts)
         add("--pixels", help="sides of the map; default: the config's", **counts)
-        add("--threads", type=positive(int), default=1, help="CPU threads of each rank; default 1")
-    sub["run"].add_argument(
-        "--launcher", help='such as "mpiexec -n {ranks}"; default: srun in a job'
-    )
-    sub["sbatch"].add_argument(
-        "--option",
-        action="append",
-        default=[],
-        help="an #SBATCH line, as in --option=--gpus-per-task=1",
-    )
-    for name in ("run", "collect"):
-        add = sub[name].add_argument
-        add(
-            "--bandwidth-gbs",
-            type=positive(float),
-            default=12.5,
-            help="to project with; default 12.5",
-        )
-        add("--latency-us", type=positive(float), default=2.0, help="to project with; default 2")
-        add("--project-bins", type=positive(int), default=240, help="default 240")
-        add("--project-pixels", type=positive(int), help="default: the largest that was run")
+        action.option("--threads", 1, "CPU threads of each rank")
+    sub["run"].add_argument("--launcher", help=LAUNCHER)
+    meaning = "an #SBATCH line, as in --option=--gpus-per-task=1"
+    sub["sbatch"].add_argument("--option", action="append", default=[], help=meaning)
+    for action in (sub["run"], sub["collect"]):
+        action.option("--bandwidth-gbs", 12.5, "to project with")
+        action.option("--latency-us", 2.0, "to project with")
+        action.option("--project-bins", 240, "to project to")
+        action.add_argument("--project-pixels", type=positive(int), help="default: the largest run")
     return parser
 
 
 def _commands(arguments: argparse.Namespace) -> dict[scaling.Point, list[str]]:
     config = _timeable(load_config(arguments.config, arguments.set))
     pixels = arguments.pixels or [(config.simulate or Simulate()).pixels[1]]
-    commands = {}
-    for point in scaling.sweep(
-        arguments.sweep, arguments.ranks, arguments.bins or [config.survey.bins], pixels
-    ):
-        keys = [
-            *arguments.set,
-            *(f"survey.bins={point.bins}", f"simulate.pixels={point.pixels}"),
-            f"cluster.threads={arguments.threads}",
-        ]
+    bins, commands = arguments.bins or [config.survey.bins], {}
+    for point in scaling.sweep(arguments.sweep, arguments.ranks, bins, pixels):
+        sizes = (f"survey.bins={point.bins}", f"simulate.pixels={point.pixels}")
+        keys = [*arguments.set, *sizes, f"cluster.threads={arguments.threads}"]
         load_config(arguments.config, keys)
         commands[point] = [
             *launching.script_command("kszhpc-scaling"),
@@ -107,23 +73,16 @@ def _timeable(config: Config) -> Config:
             "scaling studies run whitened solvers on mocks with equal bins: use a config without "
             '[prepare], survey.z_edges or solver.coordinates = "pixel", such as configs/paper.toml.'
         )
-    return config.model_copy(update={"simulate": config.simulate or Simulate()})
+    return config.changed(simulate=config.simulate or Simulate())
 
 
 def _write_scripts(arguments: argparse.Namespace) -> None:
-    from kszhpc.cluster.hdf5 import writing
+    from kszhpc.cluster.hdf5 import write_small
 
-    folder = arguments.output.absolute()
     for point, command in _commands(arguments).items():
-        path = folder / f"{point.name}.sbatch"
+        path = arguments.output.absolute() / f"{point.name}.sbatch"
         options = [f"--cpus-per-task={arguments.threads}", "--time=30", *arguments.option]
-        with writing(path):
-            folder.mkdir(parents=True, exist_ok=True)
-            path.write_text(
-                launching.batch_script(
-                    point.name, point.ranks, path.with_suffix(".log"), options, command
-                )
-            )
+        write_small(path, launching.batch_script(path, point.ranks, options, command))
         print(f"sbatch {shlex.quote(str(path))}")
     log.info("submit those, then run `kszhpc-scaling collect %s`", arguments.output)
 
@@ -131,9 +90,8 @@ def _write_scripts(arguments: argparse.Namespace) -> None:
 def _command(world: World, arguments: argparse.Namespace) -> None:
     if arguments.action == "point":
         config, placement = configure(world, arguments)
-        scaling.measure(
-            world, _timeable(config), placement, arguments.output.absolute(), arguments.steps
-        )
+        folder = arguments.output.absolute()
+        scaling.measure(world, _timeable(config), placement, folder, arguments.steps)
         return
     if world.size > 1:
         raise InputError(

@@ -13,7 +13,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "kszhpc-train",
         "Train the network template and write it to model.network. The same command resumes.",
     )
-    parser.add_argument("--overwrite", action="store_true", help="start again, replacing the file")
+    parser.flag("--overwrite", "start again, replacing the file")
 
     def command(world: World, arguments: argparse.Namespace) -> None:
         config, placement = configure(world, arguments)

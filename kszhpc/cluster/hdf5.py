@@ -172,3 +172,13 @@ def _complete(path: Path, arrays: Mapping[str, Any], attributes: Mapping[str, An
             owner, _, label = name.rpartition("@")
             file[owner or "/"].attrs[label] = value
     sync(path)
+
+
+def write_small(path: Path, content: str | bytes) -> None:
+    """Replace a small file in one step, from one rank. Its folder is made if need be."""
+    temporary = path.with_name(f".{path.name}{PARTIAL}")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary.write_bytes(content.encode() if isinstance(content, str) else content)
+        sync(temporary)
+        temporary.replace(path)

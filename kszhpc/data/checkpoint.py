@@ -14,8 +14,7 @@ import numpy as np
 
 from kszhpc.cluster.hdf5 import Contents, open_file, write_shared
 from kszhpc.cluster.world import World
-from kszhpc.data.dataset import checksum
-from kszhpc.data.stored import VERSIONS, attribute, stamp
+from kszhpc.data.stored import VERSIONS, attribute, checksum, stamp
 from kszhpc.errors import InputError, KszError
 from kszhpc.sky.patch import Array
 

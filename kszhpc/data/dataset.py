@@ -4,7 +4,6 @@ import difflib
 import logging
 import math
 import time
-import zlib
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -77,14 +76,6 @@ class Header:
         attributes = {"pixel_arcmin": self.patch.pixel_arcmin, "periodic": self.periodic}
         optional = {"wcs": self.wcs, "made_from": self.made_from}
         return arrays, stamp("dataset") | attributes | {k: v for k, v in optional.items() if v}
-
-
-def checksum(*arrays: Array | None) -> int:
-    value = 0
-    for array in arrays:
-        if array is not None:
-            value = zlib.crc32(np.ascontiguousarray(array).data, value)
-    return value
 
 
 class Dataset:

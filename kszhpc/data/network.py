@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kszhpc.data.dataset import checksum
-from kszhpc.data.stored import attribute, open_stored, read_arrays, reading, save_arrays
+from kszhpc.data.stored import attribute, checksum, open_stored, read_arrays, reading, save_arrays
 from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array
 

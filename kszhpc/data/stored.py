@@ -52,9 +52,8 @@ def missing_values(entry: h5py.Dataset, values: Array) -> Array:
         listed = np.concatenate([np.ravel(marker) for marker in markers]).astype(values.dtype)
         values = np.where(np.isin(values, listed), np.nan, values)
     if "scale_factor" in entry.attrs or "add_offset" in entry.attrs:
-        values = values * attribute(entry, "scale_factor", 1.0) + attribute(
-            entry, "add_offset", 0.0
-        )
+        scale, offset = attribute(entry, "scale_factor", 1.0), attribute(entry, "add_offset", 0.0)
+        values = values * scale + offset
     return values
 
 
@@ -94,6 +93,14 @@ def open_stored(path: Path, kind: str) -> h5py.File:
     return file
 
 
+def checksum(*arrays: Array | None) -> int:
+    value = 0
+    for array in arrays:
+        if array is not None:
+            value = zlib.crc32(np.ascontiguousarray(array).data, value)
+    return value
+
+
 def array_names(file: h5py.File) -> list[str]:
     names: list[str] = []
     file.visit(names.append)
@@ -104,19 +111,15 @@ def save_arrays(
     path: Path, kind: str, arrays: dict[str, Array], attributes: dict[str, Any]
 ) -> None:
     """A small file from one rank, with a checksum on each array."""
-    sums = {
-        f"{name}@crc32": zlib.crc32(np.ascontiguousarray(values).data)
-        for name, values in arrays.items()
-    }
-    write_shared(
-        World(), path, 0, {}, lambda _: {}, lambda: (arrays, stamp(kind) | attributes | sums)
-    )
+    sums = {f"{name}@crc32": checksum(values) for name, values in arrays.items()}
+    contents = arrays, stamp(kind) | attributes | sums
+    write_shared(World(), path, 0, {}, lambda _: {}, lambda: contents)
 
 
 def read_arrays(file: h5py.File) -> dict[str, Array]:
     """Those of `save_arrays`."""
     arrays = {name: np.asarray(file[name][()]) for name in array_names(file)}
     for name, values in arrays.items():
-        if zlib.crc32(np.ascontiguousarray(values).data) != attribute(file[name], "crc32"):
+        if checksum(values) != attribute(file[name], "crc32"):
             raise OSError(f"{name} fails its checksum")
     return arrays

@@ -20,6 +20,7 @@ def corner(fit: dict[str, Any]) -> Figure | None:
     sigma, size = np.sqrt(np.diag(covariance)), 2.3 if len(names) > 1 else 3.5
     figure, axes = panels(len(names), len(names), size, size)
     angle, grid = np.linspace(0, 2 * np.pi, 120), np.linspace(-3.5, 3.5, 120)
+    limits = mean[:, None] + sigma[:, None] * grid[[0, -1]]
     for (row, column), panel in np.ndenumerate(axes):
         if column > row:
             panel.set_visible(False)
@@ -30,19 +31,10 @@ def corner(fit: dict[str, Any]) -> Figure | None:
         else:
             tilt = np.arccos(np.clip(covariance[row, column] / sigma[row] / sigma[column], -1, 1))
             for radius in RADII:
-                x, y = radius * np.cos(angle), radius * np.cos(angle + tilt)
-                panel.fill(
-                    mean[column] + sigma[column] * x,
-                    mean[row] + sigma[row] * y,
-                    color=COLOURS["map"],
-                    alpha=0.35,
-                )
-            panel.set(
-                ylim=mean[row] + sigma[row] * grid[[0, -1]], ylabel=names[row] * (column == 0)
-            )
-        panel.set(
-            xlim=mean[column] + sigma[column] * grid[[0, -1]],
-            xlabel=names[column] * (row == len(names) - 1),
-        )
+                x = mean[column] + sigma[column] * radius * np.cos(angle)
+                y = mean[row] + sigma[row] * radius * np.cos(angle + tilt)
+                panel.fill(x, y, color=COLOURS["map"], alpha=0.35)
+            panel.set(ylim=limits[row], ylabel=names[row] * (column == 0))
+        panel.set(xlim=limits[column], xlabel=names[column] * (row == len(names) - 1))
         panel.locator_params(nbins=4)
     return figure

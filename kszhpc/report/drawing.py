@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from kszhpc.cluster.hdf5 import PARTIAL, writing
+from kszhpc.cluster.hdf5 import write_small
 from kszhpc.sky.patch import Array, Patch
 
 LABELS = {"truth": "truth", "qe": "QE", "qe_filtered": "filtered QE", "map": "MAP"}
@@ -19,6 +19,11 @@ def panels(rows: int, columns: int, width: float = 3.6, height: float = 3.1) -> 
     """A figure that needs no display, and its grid of axes."""
     figure = Figure((columns * width, rows * height), dpi=110, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def style(name: str, label: str = "{}") -> dict[str, Any]:
+    """The colour of an estimate, and its name within a label."""
+    return {"color": COLOURS[name], "label": label.format(LABELS[name]), "markersize": 4}
 
 
 def show_map(axes: Any, values: Array, patch: Patch, title: str, limit: float | None = None) -> Any:
@@ -46,7 +51,4 @@ def render(figure: Figure, form: str) -> bytes:
 
 
 def save(figure: Figure, path: Path) -> None:
-    temporary = path.with_name(f".{path.name}{PARTIAL}")
-    with writing(path):
-        temporary.write_bytes(render(figure, path.suffix[1:]))
-        temporary.replace(path)
+    write_small(path, render(figure, path.suffix[1:]))

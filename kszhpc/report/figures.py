@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kszhpc.data.result import Result
-from kszhpc.report.drawing import COLOURS, LABELS, panels, show_map
+from kszhpc.inference.products.accuracy import thirds
+from kszhpc.report.drawing import COLOURS, panels, show_map, style
 from kszhpc.report.overview import scores_of
 from kszhpc.report.quicklook import plot_power
 from kszhpc.sky.patch import Array
@@ -24,9 +25,8 @@ def chosen_bins(result: Result) -> list[int]:
 
 def around(result: Result, index: int) -> Array:
     count = len(result["z"])
-    return np.argsort(np.abs(np.arange(count) - index), kind="stable")[
-        : min(POOLED, max(1, count // 3))
-    ]
+    nearest = np.argsort(np.abs(np.arange(count) - index), kind="stable")
+    return nearest[: min(POOLED, max(1, count // 3))]
 
 
 def _per_redshift(result: Result, rows: int = 1) -> tuple[Figure, list[tuple[int, Any]]]:
@@ -49,14 +49,11 @@ def maps(result: Result) -> Figure:
     bins, inside = chosen_bins(result), result["footprint"] > 0
     figure, axes = panels(len(bins), len(fields), 2.8, 2.6)
     for index, row in zip(bins, axes, strict=True):
-        limit = float(
-            np.percentile(np.abs(fields.get("truth", fields["MAP"])[index][inside]), 99.5)
-        )
-        for panel, (label, values) in zip(row, fields.items(), strict=True):
+        shown = {label: np.where(inside, field[index], np.nan) for label, field in fields.items()}
+        limit = float(np.nanpercentile(np.abs(shown.get("truth", shown["MAP"])), 99.5))
+        for panel, (label, values) in zip(row, shown.items(), strict=True):
             title = f"{label}, z = {result['z'][index]:.2f}"
-            image = show_map(
-                panel, np.where(inside, values[index], np.nan), result.patch, title, limit
-            )
+            image = show_map(panel, values, result.patch, title, limit)
         figure.colorbar(image, ax=row, label="km/s", pad=0.01)
     return figure
 
@@ -70,20 +67,11 @@ def correlation_and_noise(result: Result) -> Figure | None:
         near = around(result, index)
         bottom.loglog(ell, scores.arrays["truth/cl"][near].mean(0), color="black", label="signal")
         for name in ESTIMATORS:
-            style = {"color": COLOURS[name], "marker": "."}
-            top.semilogx(ell, scores.correlation(name, near), label=LABELS[name], **style)
-            bottom.loglog(
-                ell, scores.error_cl(name)[near].mean(0), label=f"{LABELS[name]} error", **style
-            )
+            top.semilogx(ell, scores.correlation(name, near), "o-", **style(name))
+            bottom.loglog(ell, scores.error_cl(name)[near].mean(0), "o-", **style(name, "{} error"))
         for name, stated in (("qe", "errors/qe_noise_cl"), ("map", "errors/velocity_cl")):
-            power = result[stated][near].mean(0)
-            bottom.loglog(
-                np.arange(first, len(power)),
-                power[first:],
-                ":",
-                color=COLOURS[name],
-                label=f"{LABELS[name]}, stated",
-            )
+            power = result[stated][near].mean(0)[first:]
+            bottom.loglog(first + np.arange(len(power)), power, ":", **style(name, "{}, stated"))
         top.set(ylabel="r(l)", ylim=(-0.05, 1.02))
         bottom.set(xlabel="multipole l", ylabel="C_l in (km/s)² sr")
     for panel in columns[0][1]:
@@ -100,20 +88,10 @@ def against_redshift(result: Result) -> Figure | None:
     middle = [z[group].mean() for group in groups]
     for name in ESTIMATORS[:2]:
         gain.plot(
-            middle,
-            [scores.gain(name, g) for g in groups],
-            "o-",
-            color=COLOURS[name],
-            label=f"over the {LABELS[name]}",
+            middle, [scores.gain(name, g) for g in groups], "o-", **style(name, "over the {}")
         )
     for name in ESTIMATORS[1:]:
-        slope.plot(
-            middle,
-            [scores.slope(name, g) for g in groups],
-            "o-",
-            color=COLOURS[name],
-            label=LABELS[name],
-        )
+        slope.plot(middle, [scores.slope(name, g) for g in groups], "o-", **style(name))
     slope.axhspan(0.9, 1.1, color="0.9", zorder=0)
     gain.set(ylabel="gain in error power, l = 10–150", ylim=(0, None))
     slope.set(ylabel="slope of truth on estimate")
@@ -135,33 +113,15 @@ def spectra_against_theory(result: Result) -> Figure:
         )
         every = first + np.arange(len(signal))
         panel.loglog(every, signal, color="black", label="linear theory")
-        for name, expected in (
-            ("qe", signal + noise),
-            ("map", np.where(signal > 1.02 * error, signal - error, np.nan)),
-        ):
-            panel.loglog(
-                every, expected, ":", color=COLOURS[name], label=f"{LABELS[name]}, expected"
-            )
-            panel.loglog(
-                ell,
-                result[f"power/{name}_cl"][near].mean(0),
-                "o",
-                color=COLOURS[name],
-                markersize=4,
-                label=LABELS[name],
-            )
+        recovered = np.where(signal > 1.02 * error, signal - error, np.nan)
+        for name, expected in (("qe", signal + noise), ("map", recovered)):
+            panel.loglog(every, expected, ":", **style(name, "{}, expected"))
+            panel.loglog(ell, result[f"power/{name}_cl"][near].mean(0), "o", **style(name))
         if "power/velocity_cl" in result:
             value, sigma = result["power/velocity_cl"][index], result["power/sigma"][index]
             shown = sigma < 2 * result["power/theory_cl"][index]
-            panel.errorbar(
-                ell[shown] * 1.04,
-                value[shown],
-                sigma[shown],
-                fmt="s",
-                color="0.4",
-                markersize=4,
-                label="corrected, one bin",
-            )
+            points = (ell[shown] * 1.04, value[shown], sigma[shown])
+            panel.errorbar(*points, fmt="s", **style("truth", "corrected, one bin"))
         panel.set(xlabel="multipole l", ylabel="C_l in (km/s)² sr", ylim=(signal[-1] / 3, None))
     columns[0][1][0].legend(frameon=False, fontsize=8)
     return figure
@@ -173,23 +133,21 @@ def error_bars(result: Result) -> Figure | None:
     figure, ((spectrum, matrix),) = panels(1, 2, 5.5, 3.6)
     ell, covariance = result["bands/ell"], result["errors/covariance_cl"]
     if scores := scores_of(result):
-        for part in filter(len, np.array_split(np.arange(len(covariance)), 3)):
+        for part in thirds(len(covariance)):
             ratio = (scores.error_cl("map") / result["errors/band_cl"])[part].mean(0)
             spectrum.semilogx(ell, ratio, "o-", label=f"z ≈ {result['z'][part].mean():.2f}")
         spectrum.axhspan(0.9, 1.1, color="0.9", zorder=0)
         spectrum.set(ylabel="actual / stated error power")
     else:
         for index in chosen_bins(result):
-            spectrum.loglog(
-                ell, result["errors/band_cl"][index], "o-", label=f"z = {result['z'][index]:.2f}"
-            )
+            label = f"z = {result['z'][index]:.2f}"
+            spectrum.loglog(ell, result["errors/band_cl"][index], "o-", label=label)
         spectrum.set(ylabel="error power in (km/s)² sr")
     spectrum.set_xlabel("multipole l")
     spectrum.legend(frameon=False)
     sigma = np.sqrt(np.diag(covariance[..., 0]))
-    image = matrix.imshow(
-        covariance[..., 0] / np.outer(sigma, sigma), "RdBu_r", vmin=-1, vmax=1, origin="lower"
-    )
+    between = covariance[..., 0] / np.outer(sigma, sigma)
+    image = matrix.imshow(between, "RdBu_r", vmin=-1, vmax=1, origin="lower")
     matrix.set(title=f"correlation of the errors at l ≈ {ell[0]:.0f}", xlabel="bin", ylabel="bin")
     figure.colorbar(image)
     return figure
@@ -200,21 +158,13 @@ def goodness_of_fit(result: Result) -> Figure:
     plot_power(axes[0, 0], result.group("cmb_power"), "CMB map (µK²)", "even part of the noise")
     residual = result.group("residual_power")
     ratio = residual["measured_cl"] / residual["model_cl"]
-    axes[0, 1].errorbar(
-        residual["ell"], ratio, np.sqrt(2 / residual["modes"]), fmt="o", color=COLOURS["map"]
-    )
+    axes[0, 1].errorbar(residual["ell"], ratio, (2 / residual["modes"]) ** 0.5, fmt="o")
     axes[0, 1].axhline(1, color="black", linewidth=0.8)
     axes[0, 1].set(title="χ² for each mode, after the fit", xlabel="multipole l")
     if "null/ratio" in result:
         (data, *shifted), panel = result["null/ratio"], axes[0, 2]
-        for number, row in enumerate(shifted):
-            panel.loglog(
-                result["bands/ell"],
-                row,
-                ".-",
-                color="0.6",
-                label=None if number else "galaxies shifted",
-            )
+        curves = panel.loglog(result["bands/ell"], np.transpose(shifted), ".-", color="0.6")
+        curves[0].set_label("galaxies shifted")
         panel.loglog(result["bands/ell"], data, "o-", color=COLOURS["qe"], label="data")
         panel.axhline(1, color="black", linewidth=0.8)
         panel.set(title="null test", xlabel="multipole l", ylabel="QE power / noise")
@@ -225,14 +175,10 @@ def goodness_of_fit(result: Result) -> Figure:
 def cleaning(result: Result) -> Figure:
     test = result.group("cleaning")
     figure, axes = panels(1, 3 if test else 2, 4.0, 3.3)
-    figure.colorbar(
-        show_map(axes[0, 0], result["ksz"], result.patch, "reconstructed kSZ"), label="µK"
-    )
+    shown = [("ksz", "reconstructed kSZ"), ("cmb_cleaned", "CMB less that kSZ")][: 1 if test else 2]
+    for panel, (name, title) in zip(axes[0], shown, strict=False):
+        figure.colorbar(show_map(panel, result[name], result.patch, title), label="µK")
     if not test:
-        figure.colorbar(
-            show_map(axes[0, 1], result["cmb_cleaned"], result.patch, "CMB less that kSZ"),
-            label="µK",
-        )
         return figure
     ell, (_, correlation, power) = test["ell"], axes[0]
     curves = (
@@ -240,18 +186,12 @@ def cleaning(result: Result) -> Figure:
         ("cleaned", "cleaned × primary CMB", "map"),
         ("ksz", "kSZ × true kSZ", "qe_filtered"),
     )
+    factor = ell**2 / (2 * np.pi)
     for name, label, colour in curves:
-        correlation.plot(ell, test[f"{name}_r"], color=COLOURS[colour], label=label)
-        power.semilogy(
-            ell,
-            ell**2 / (2 * np.pi) * test[f"{name}_cl"],
-            color=COLOURS[colour],
-            label=label.split(" ×")[0],
-        )
+        correlation.plot(ell, test[f"{name}_r"], **style(colour, label))
+        power.semilogy(ell, factor * test[f"{name}_cl"], **style(colour, label.split(" ×")[0]))
     for name, label, line in (("cmb", "primary CMB", "-"), ("true_ksz", "true kSZ", ":")):
-        power.semilogy(
-            ell, ell**2 / (2 * np.pi) * test[f"{name}_cl"], line, color="black", label=label
-        )
+        power.semilogy(ell, factor * test[f"{name}_cl"], line, **style("truth", label))
     correlation.set(xlabel="multipole l", ylabel="r(l)", ylim=(0, 1.02))
     power.set(xlabel="multipole l", ylabel="l² C_l / 2π in µK²")
     for panel in (correlation, power):

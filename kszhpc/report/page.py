@@ -9,12 +9,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from kszhpc.cluster.hdf5 import writing
+from kszhpc.cluster.hdf5 import write_small, writing
 from kszhpc.data.result import RESULT, Result, open_result, read_fit
 from kszhpc.report import figures
 from kszhpc.report.corner import corner
 from kszhpc.report.drawing import render
-from kszhpc.run.job.directory import write_text
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 1150px;
@@ -174,5 +173,5 @@ def write_report(run: Path) -> Path:
         "</body></html>",
         "",
     ]
-    write_text(directory / "report.html", "\n".join(page))
+    write_small(directory / "report.html", "\n".join(page))
     return directory / "report.html"

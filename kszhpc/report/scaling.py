@@ -7,16 +7,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from kszhpc.cluster.hdf5 import write_small
 from kszhpc.report.drawing import panels, save
-from kszhpc.run.job.directory import write_text
-from kszhpc.run.studies.cost_model import (
-    PARTS,
-    CostModel,
-    Interconnect,
-    Row,
-    measured_series,
-    read_points,
-)
+from kszhpc.run.studies import cost_model
+from kszhpc.run.studies.cost_model import PARTS, CostModel, Interconnect, Row
 
 COLUMNS = (
     *("kind", "sweep", "ranks", "bins", "pixels", "posterior", "device", "nodes", "threads"),
@@ -26,9 +20,9 @@ COLUMNS = (
 
 def collect(folder: Path, network: Interconnect, bins: int, pixels: int | None) -> str:
     """Write scaling.csv and scaling.png, and return the table as text."""
-    points = read_points(folder)
+    points = cost_model.read_points(folder)
     model = CostModel(points, network)
-    rows = measured_series(points)
+    rows = cost_model.measured_series(points)
     rows += model.projections(bins, pixels or max(point["pixels"] for point in points))
     table = io.StringIO()
     writer = csv.DictWriter(table, COLUMNS, extrasaction="ignore", lineterminator="\n")
@@ -36,7 +30,7 @@ def collect(folder: Path, network: Interconnect, bins: int, pixels: int | None) 
     writer.writerows(
         {k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()} for row in rows
     )
-    write_text(folder / "scaling.csv", table.getvalue())
+    write_small(folder / "scaling.csv", table.getvalue())
     save(_figure(rows, points, network), folder / "scaling.png")
     lines = ["kind            sweep   ranks  bins  pixels  compute  comm.    I/O      efficiency"]
     lines += [
@@ -56,24 +50,18 @@ def _figure(rows: list[Row], points: list[Row], network: Interconnect) -> Figure
     figure, axes = panels(2, 2, 6.0, 4.0)
     series: dict[str, list[Row]] = {}
     for row in rows:
-        load = (
-            f"{row['bins']} bins"
-            if row["sweep"] == "strong"
-            else f"{row['bins'] / row['ranks']:g} bins a rank"
-        )
+        each = f"{row['bins'] / row['ranks']:g} bins a rank"
+        load = f"{row['bins']} bins" if row["sweep"] == "strong" else each
         label = f"{'PROJECTION, ' * (row['kind'] == 'projection')}{row['sweep']}: {load} of {row['pixels']}²"
         series.setdefault(label, []).append(row)
     for label, members in series.items():
         ranks = np.array([row["ranks"] for row in members])
         crowded = np.array([row["kind"] == "oversubscribed" for row in members])
-        curves = (
-            [r["compute_seconds"] + r["communication_seconds"] for r in members],
-            [r["efficiency"] for r in members],
-        )
-        for panel, values in zip(axes[0], map(np.array, curves), strict=True):
-            panel.plot(
-                ranks, values, "--" if members[0]["kind"] == "projection" else "o-", label=label
-            )
+        seconds = [row["compute_seconds"] + row["communication_seconds"] for row in members]
+        curves = np.array([seconds, [row["efficiency"] for row in members]])
+        line = "--" if members[0]["kind"] == "projection" else "o-"
+        for panel, values in zip(axes[0], curves, strict=True):
+            panel.plot(ranks, values, line, label=label)
             panel.plot(ranks[crowded], values[crowded], "kx", markersize=11)
     axes[0, 0].set(
         xscale="log", yscale="log", xlabel="ranks", ylabel="seconds for a step, without I/O"

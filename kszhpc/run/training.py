@@ -13,8 +13,8 @@ import numpy as np
 from kszhpc.cluster import devices
 from kszhpc.cluster.hdf5 import writing
 from kszhpc.config.schema import Config
-from kszhpc.data.dataset import checksum
 from kszhpc.data.network import NetworkFile, read_network
+from kszhpc.data.stored import checksum
 from kszhpc.errors import InputError, KszError, Stopped
 from kszhpc.inference.electrons import resnet
 from kszhpc.inference.electrons.learnt import NetworkInput

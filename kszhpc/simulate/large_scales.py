@@ -38,15 +38,9 @@ def draw_galaxies(
     """Coefficients of δg in `bins`, given the velocities of the same seed."""
     mix = theory.observables(bias, f_nl)
     mix = np.vstack([mix[1::2], mix[::2]])  # v first, so that the same numbers make the same v
-    white = [
-        stream(seed, name, a) for name in ("velocity", "large scales") for a in range(len(bias))
-    ]
-    return _draw(
-        modes,
-        (mix @ ring @ mix.T for ring in theory.basis.rings(modes)),
-        white,
-        len(bias) + np.array(bins),
-    )
+    names, rows = ("velocity", "large scales"), len(bias) + np.array(bins)
+    white = [stream(seed, name, a) for name in names for a in range(len(bias))]
+    return _draw(modes, (mix @ ring @ mix.T for ring in theory.basis.rings(modes)), white, rows)
 
 
 def countable(box: MockBox, overdensity: Array) -> tuple[Array, float]:

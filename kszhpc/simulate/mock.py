@@ -161,9 +161,8 @@ class _Writer:
             if self.mock.settings.galaxies == "poisson":
                 seen = random.poisson(np.maximum(expected * (1 + density), 0)) / expected - 1
             else:
-                seen = density + random.standard_normal(density.shape, np.float32) / np.sqrt(
-                    expected
-                )
+                white = random.standard_normal(density.shape, np.float32)
+                seen = density + white / np.sqrt(expected)
             if self.shot:
                 self.shot.add(np.nan_to_num((seen - density) * np.sqrt(expected / header.bins)))
         return self._hide(seen)

@@ -72,13 +72,9 @@ class Modes:
         )
         transform = (along_y.real @ seen + 1j * (along_y.imag @ seen)) @ along_x.T * box.pixel_sr
         phase = (self.norm.ravel()[places] * (-1j) ** sine).astype(np.complex64)
-        summed = (
-            np.outer(phase, phase) * transform[j[:, None] + j + reach_y, i[:, None] + i + reach_x]
-        )
-        parted = (
-            np.outer(phase, phase.conj())
-            * transform[j[:, None] - j + reach_y, i[:, None] - i + reach_x]
-        )
+        summed = transform[j[:, None] + j + reach_y, i[:, None] + i + reach_x]
+        parted = transform[j[:, None] - j + reach_y, i[:, None] - i + reach_x]
+        summed, parted = np.outer(phase, phase) * summed, np.outer(phase, phase.conj()) * parted
         return np.asarray((summed + parted).real / 2)
 
     def waves(self, y_rad: Array, x_rad: Array) -> tuple[Array, Array]:

@@ -61,6 +61,5 @@ def apply_tiled(
 
     corners = np.indices(counts).reshape(2, -1).T * (height, width)
     tiles = jax.lax.map(jax.checkpoint(one), corners).reshape(*counts, height, width)
-    return tiles.swapaxes(1, 2).reshape(counts[0] * height, -1)[
-        : estimate.shape[0], : estimate.shape[1]
-    ]
+    whole = tiles.swapaxes(1, 2).reshape(counts[0] * height, -1)
+    return whole[: estimate.shape[0], : estimate.shape[1]]

@@ -54,9 +54,8 @@ class Trainer:
             random = np.random.default_rng([settings.seed, step, number])
             a, y, x, turn = random.integers([bins, ny - side + 1, nx - side + 1, 8])
             maps = (pairs.estimates, pairs.electrons, pairs.seen)
-            crop = np.rot90(
-                np.array([m[a, y : y + side, x : x + side] for m in maps], np.float32), turn, (1, 2)
-            )
+            crop = np.array([m[a, y : y + side, x : x + side] for m in maps], np.float32)
+            crop = np.rot90(crop, turn, (1, 2))
             crop[2] *= number < settings.batch
             crops.append(crop[:, ::-1] if turn > 3 else crop)
             contexts.append(pairs.contexts[a])
@@ -72,9 +71,8 @@ class Trainer:
             squares = weights * (guess - electrons) ** 2
             return jnp.sum(jnp.mean(squares[:, BORDER:-BORDER, BORDER:-BORDER], axis=(1, 2)))
 
-        loss, gradient = jax.value_and_grad(lambda w: error(resnet.apply(w, estimates, contexts)))(
-            state[0]
-        )
+        score = jax.value_and_grad(lambda w: error(resnet.apply(w, estimates, contexts)))
+        loss, gradient = score(state[0])
         flat, unflatten = ravel_pytree((loss, error(estimates), gradient))
         loss, linear, gradient = unflatten(self.world.device_sum(flat))
         change, moments = self._optimiser.update(gradient, state[1])

@@ -8,6 +8,7 @@ a control variate.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -45,17 +46,13 @@ class FitModel:
 
     def map_cl(self, physics: Physics) -> Array:
         """With the kSZ that the physics predicts, for the part of it that counts as noise."""
-        spectra, profile, (gg, ge, ee) = (
-            self.power.spectra,
-            physics.profile,
-            self.power.spectra.tracers,
-        )
+        spectra, profile = self.power.spectra, physics.profile
+        gg, ge, ee = spectra.tracers
         amplitude = spectra.ksz_amplitude * np.maximum(np.abs(physics.amplitude), LEAST_AMPLITUDE)
         tracers = TracerSpectra(gg, ge * profile, ee * profile**2)
         changed = replace(spectra, ksz_amplitude=amplitude, tracers=tracers)
-        return CmbPower(
-            self.power.sky, changed, self.power.template.scaled(profile)
-        ).given_templates
+        template = self.power.template.scaled(profile)
+        return CmbPower(self.power.sky, changed, template).given_templates
 
 
 class AverageSky:
@@ -83,9 +80,8 @@ class AverageSky:
     def _squeezed(self, factor: Array) -> Array:
         """R[P_t × factor] at L = 0 for each bin, up to f²."""
         power = self.model.power
-        return np.asarray(
-            (power.template.resolved * factor) @ power.mode_weights(self.model.inverse_cl)
-        )
+        weights = power.mode_weights(self.model.inverse_cl)
+        return np.asarray((power.template.resolved * factor) @ weights)
 
     @cached_property
     def derivatives(self) -> list[tuple[Array, Array | None]]:
@@ -99,10 +95,8 @@ class AverageSky:
             change[:, rows, rows] = np.linalg.inv(self._ksz)
             return change, None
         step = 1e-3 * PARAMETERS[name].scale
-        ahead, behind = (
-            self.model.physics(self.theta + s * step * np.eye(len(self.theta))[index])
-            for s in (1, -1)
-        )
+        line = step * np.eye(len(self.theta))[index]
+        ahead, behind = self.model.physics(self.theta + line), self.model.physics(self.theta - line)
         change = (self._covariance(ahead) - self._covariance(behind)) / (2 * step)
         shape = np.log(ahead.profile / behind.profile) / (2 * step)
         if not shape.any():
@@ -123,15 +117,11 @@ class AverageSky:
         recovered = np.einsum("rab,rab->ra", self.covariance @ self.weight, self.covariance)
         gathered = self._modes @ (recovered[:, self.rows] * np.einsum("raa->ra", self._ksz))
         gathered /= self._squeezed(square)
-        return np.array(
-            [
-                [
-                    0.0 if a is None or b is None else gathered @ self._squeezed(square * a * b)
-                    for a in shapes
-                ]
-                for b in shapes
-            ]
-        )
+        fisher = np.zeros((len(shapes), len(shapes)))
+        for (i, a), (j, b) in product(enumerate(shapes), repeat=2):
+            if a is not None and b is not None:
+                fisher[i, j] = gathered @ self._squeezed(square * a * b)
+        return fisher
 
     def fisher(self) -> Array:
         """½ tr(Σ⁻¹ ∂Σ Σ⁻¹ ∂Σ), and the shape's part."""

@@ -50,34 +50,23 @@ def next_point(
     if not free.size:
         return theta, 0.0
     total = information + np.diag(priors.precision)
-    axes = np.eye(len(theta))[:, free] * np.minimum(
-        np.diag(total)[free] ** -0.5, priors.scale[free]
-    )
-    slope = (
-        np.array([stand_in(theta + 1e-3 * axis) - stand_in(theta - 1e-3 * axis) for axis in axes.T])
-        / 2e-3
-    )
+    widths = np.minimum(np.diag(total)[free] ** -0.5, priors.scale[free])
+    axes = np.eye(len(theta))[:, free] * widths
+    slope = np.array([stand_in(theta + d) - stand_in(theta - d) for d in 1e-3 * axes.T]) / 2e-3
     tilt, level = score @ axes - slope, stand_in(theta)
 
     def cost(x: Array) -> float:
         at = theta + axes @ x
-        return float(
-            level - stand_in(at) - tilt @ x + priors.precision @ (at - priors.mean) ** 2 / 2
-        )
+        prior = priors.precision @ (at - priors.mean) ** 2 / 2
+        return float(level - stand_in(at) - tilt @ x + prior)
 
-    limits = (
-        np.maximum(priors.low - theta, -priors.scale),
-        np.minimum(priors.high - theta, priors.scale),
-    )
+    limits = np.clip([priors.low - theta, priors.high - theta], -priors.scale, priors.scale)
     bounds = np.transpose([limit[free] / axes.sum(0) for limit in limits])
     options = {"eps": 1e-4, "gtol": 2e-3, "ftol": 1e-10, "maxiter": 40}
-    step = (
-        axes
-        @ minimize(cost, np.zeros(len(free)), method="L-BFGS-B", bounds=bounds, options=options).x
-    )
-    return theta + step, max(
-        float(np.sqrt(step @ total @ step)), 4 * SETTLED * np.abs(step / priors.scale).max()
-    )
+    best = minimize(cost, np.zeros(len(free)), method="L-BFGS-B", bounds=bounds, options=options)
+    step = axes @ best.x
+    longest = 4 * SETTLED * np.abs(step / priors.scale).max()
+    return theta + step, max(float(np.sqrt(step @ total @ step)), longest)
 
 
 def observed_information(
@@ -95,9 +84,8 @@ def observed_information(
         line = np.zeros(len(theta))
         line[free] = axis
         length = min(0.5, 0.25 / np.abs(line / priors.scale).max())
-        slopes.append(
-            (score_at(theta - length * line) - score_at(theta + length * line))[free] / (2 * length)
-        )
+        fall = score_at(theta - length * line) - score_at(theta + length * line)
+        slopes.append(fall[free] / (2 * length))
     whitened = axes.T @ np.transpose(slopes)
     whitened = (whitened + whitened.T) / 2
     if np.linalg.eigvalsh(whitened + axes.T @ np.diag(priors.precision[free]) @ axes)[0] < 0.05:

@@ -52,10 +52,8 @@ class Scorer:
 
     def _posterior(self, average: AverageSky, cmb: FilteredCmb) -> tuple[VelocityPosterior, Array]:
         """Also returns C⁻¹ L for each ring, which turns the MAP into the force on it."""
-        problem, factors = (
-            self.problem,
-            list(map(ring_factors, average.covariance, average.response)),
-        )
+        problem = self.problem
+        factors = list(map(ring_factors, average.covariance, average.response))
         posterior = VelocityPosterior(
             synthesis=problem.sky.synthesis,
             whitening=Whitening.from_factors(factors, problem.bins, problem.prior.fields),
@@ -65,9 +63,8 @@ class Scorer:
             terms=problem.prior.terms,
             world=self.world,
         )
-        return posterior, np.array(
-            [np.linalg.solve(root.T, inverse.T) for root, inverse in factors]
-        )
+        to_force = [np.linalg.solve(root.T, inverse.T) for root, inverse in factors]
+        return posterior, np.array(to_force)
 
     def _own(self, vector: Array, field: str = "velocity") -> Any:
         """This rank's bins of one field, from a vector of shape (rings, bins × fields, width)."""
@@ -93,24 +90,20 @@ class Scorer:
             if shape is not None
         }
         root = np.linalg.cholesky(average.total)
-        known = np.array(
-            [used.sum(1) @ np.einsum("rab,rab->r", average.weight, c) for c in changes]
-        )
+        known = np.einsum("r,rab,prab->p", used.sum(1), average.weight, changes)
         found, rows, steps = {}, [], 0
         for number in numbers:
             random = np.random.default_rng([*self._seeds, number])
             signs = random.choice([-1.0, 1.0], (*root.shape[:2], used.shape[1])) * used[:, None]
             probe = root @ signs * (number > 0)
             pull = self._probe_pull(posterior, probe) if number else posterior.at_zero()[1]
-            solution = solve_across(
-                posterior, pull, start=self._last.get(number), residual=RESIDUAL
-            )
+            start = self._last.get(number)
+            solution = solve_across(posterior, pull, start=start, residual=RESIDUAL)
             position, steps = solution.require("a solve of the fit", SLIVER), steps + solution.steps
             if number <= self.recurring:
                 self._last[number] = position
-            force = to_force @ posterior.whitening.flat(np.asarray(position["velocity"])).swapaxes(
-                0, 1
-            )
+            u = posterior.whitening.flat(np.asarray(position["velocity"]))
+            force = to_force @ u.swapaxes(0, 1)
             if number:
                 other = np.linalg.solve(root.swapaxes(1, 2), signs)  # Σ⁻¹ × the probe, on average
                 row = _bilinear(force - share * other, changes, other) + share * known

@@ -55,9 +55,8 @@ class CmbPower:
         if len(overlap):
             rings = zip(modes.variance_weights, self.spectra.velocity.rings(modes), strict=True)
             weights = sum(n * c for n, c in rings) * np.outer(f, f) * (1 - np.eye(len(f)))
-            cl[edges[0] + 1 : edges[-1] + 1] = np.repeat(
-                np.tensordot(overlap, weights), np.diff(edges)
-            )
+            bands = np.tensordot(overlap, weights)
+            cl[edges[0] + 1 : edges[-1] + 1] = np.repeat(bands, np.diff(edges))
         return self._smeared(cl)
 
     def given_unknowns(self, fields: int, error_variance: Array) -> Array:
@@ -83,8 +82,7 @@ class CmbPower:
         own = self.sky.convolve(spectra.ksz_amplitude[bins, None] ** 2 * electron_cl[bins], kernel)
         between = np.eye(spectra.bins)
         if len(overlap):
-            between = np.tensordot(
-                np.diff(np.cumsum(self.mode_weights(inverse_cl))[edges]), overlap, 1
-            )
+            weights = np.diff(np.cumsum(self.mode_weights(inverse_cl))[edges])
+            between = np.tensordot(weights, overlap, 1)
         correlation = between / np.sqrt(np.outer(np.diag(between), np.diag(between)))
         return Response(own, world.all_bins(self.sky.modes.ring_mean(own)).T, correlation)

@@ -92,9 +92,8 @@ def missing_ksz(world: World, observed: Observed) -> Array:
     signal = weights * ksz.sum(0)
     levels = (ksz * spectra.beam**2) @ signal / signal.sum() / observed.sky.pixel_sr
     missing = np.zeros(observed.sky.shape, np.float32)
-    for a, share in zip(
-        observed.bins, observed.tracers.template_shares(resolved, weights), strict=True
-    ):
+    shares = observed.tracers.template_shares(resolved, weights)
+    for a, share in zip(observed.bins, shares, strict=True):
         missing += np.float32(levels[a]) * np.maximum(1 - share, 0, dtype=np.float32)
     return world.sum(missing)
 
@@ -107,8 +106,7 @@ def predicted_noise(world: World, tracers: Tracers, cross_cl: Array) -> tuple[Ar
     """
     sky, spectra = tracers.sky, tracers.spectra
     regression = cross_cl / (spectra.tracers.gg + spectra.shot_noise[:, None])
-    parts = map(
-        sky.device_filter().apply, tracers.filled(), regression[tracers.bins].astype(np.float32)
-    )
+    own = regression[tracers.bins].astype(np.float32)
+    parts = map(sky.device_filter().apply, tracers.filled(), own)
     total = sum(map(np.asarray, parts), np.zeros(sky.shape, np.float32))
     return sky.crop(world.sum(total)), np.sum(regression * cross_cl, axis=0)

@@ -89,10 +89,8 @@ class MixedBins(SeparateBins):
             rows = [order.of_map(np.asarray(field)) for field in maps]
             for matrix, low, high in zip(matrices, order.cuts[:-1], order.cuts[1:], strict=True):
                 every = world.all_bins(np.array([row[low:high] for row in rows]))
-                mixed = (matrix[bins].astype(np.float32) @ every.view(np.float32)).view(
-                    np.complex64
-                )
-                for row, new in zip(rows, mixed, strict=True):
+                mixed = matrix[bins].astype(np.float32) @ every.view(np.float32)
+                for row, new in zip(rows, mixed.view(np.complex64), strict=True):
                     row[low:high] = new
             return (order.to_map(rows.pop(0)) for _ in bins)
 

@@ -76,9 +76,8 @@ class JointPosterior:
 
     def start(self) -> Start:
         start = self.base.start()
-        return start._replace(
-            position=start.position | {"slab": {"density": self.unknowns.zeros()}}
-        )
+        slab = {"density": self.unknowns.zeros()}
+        return start._replace(position=start.position | {"slab": slab})
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         ksz, samples = self._forward(position)
@@ -93,9 +92,8 @@ class JointPosterior:
             gradient = e - self.unknowns.pull_back(a, e, source)
             size += jnp.sum(gradient**2)
             here = jnp.where(size < 0, 0, a)
-            return *visit(
-                Stack(slab, here), {"density": gradient[None]}, Stack(carried, here)
-            ), size
+            moved = visit(Stack(slab, here), {"density": gradient[None]}, Stack(carried, here))
+            return *moved, size
 
         # XLA updates a slab in place only if every reader leads to the store by a chain of data,
         # and else copies it. So the loop starts from a zero that is made from |e|², and the bin's

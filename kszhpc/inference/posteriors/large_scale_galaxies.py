@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kszhpc.cluster.world import World
-from kszhpc.data.dataset import checksum
+from kszhpc.data.stored import checksum
 from kszhpc.inference.model.tracers import Tracers
 from kszhpc.inference.posteriors.prior import Term, VelocityPrior
 from kszhpc.sky.modes import Modes
@@ -96,9 +96,8 @@ def galaxy_term(world: World, tracers: Tracers) -> tuple[GalaxyTerm, Array]:
     noises = (jnp.float32(shot), jnp.float32(floor))
     term = GalaxyTerm(sky.synthesis, *noises, stacked, jnp.zeros(0), sky.pixel_sr, bins)
     observed = np.array([term.project(row, field) for row, field in enumerate(maps)])
-    return replace(term, observed=jnp.asarray(observed)), world.all_bins(
-        1 / (shot / typical + floor)
-    )
+    inverse_noise = world.all_bins(1 / (shot / typical + floor))
+    return replace(term, observed=jnp.asarray(observed)), inverse_noise
 
 
 class GalaxyPrior(VelocityPrior):
@@ -116,11 +115,8 @@ class GalaxyPrior(VelocityPrior):
         terms: tuple[Term, ...] = (),
     ) -> None:
         super().__init__(modes, theory.basis, bias)
-        self._observables, self._inverse_noise, self.terms = (
-            theory.observables,
-            inverse_noise,
-            terms,
-        )
+        self._observables, self._inverse_noise = theory.observables, inverse_noise
+        self.terms = terms
         self._mean = modes.ring_ell == 0
         self._unused = self._mean | (modes.ring_ell > l_max)
 

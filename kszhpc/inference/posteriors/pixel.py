@@ -84,9 +84,8 @@ class PixelPosterior:
         """This rank's kSZ map and its terms of -2 ln P."""
         sky = self.transform
         density, velocity = sky.to_modes(slab["density"]), sky.to_modes(slab["velocity"])
-        ksz = sky.to_pixels(self.template * density) * sky.to_pixels(
-            (self.velocity_root > 0) * velocity
-        )
+        flow = sky.to_pixels((self.velocity_root > 0) * velocity)
+        ksz = sky.to_pixels(self.template * density) * flow
         shot = self.shot_root * self.band * (self.galaxies - density)
         priors = (self.density_root * density, self.velocity_root * velocity)
         return ksz.sum(0), self._squares(shot, *priors)
@@ -125,6 +124,5 @@ class PixelPosterior:
         (gradient,) = pull_back((by_ksz / 2, jnp.float32(0.5)))
         slab, carried = visit(Stack(position["slab"]), gradient, Stack(carried))
         value, size = self.world.device_sum(jnp.stack([own, dot(gradient, gradient)]))
-        return Sweep(
-            shared + value, {"cmb": by_cmb / 2}, size + dot(by_cmb, by_cmb) / 4, slab, carried
-        )
+        size += dot(by_cmb, by_cmb) / 4
+        return Sweep(shared + value, {"cmb": by_cmb / 2}, size, slab, carried)

@@ -31,14 +31,11 @@ class MaskPreconditioner(NamedTuple):
         cls, modes: Modes, l_split: int, factor: Array, response: Response, seen: Array
     ) -> "MaskPreconditioner":
         """`factor` is L for all bins, and `seen` is from 0 to 1 on the grid."""
-        allowed = (np.cumsum(modes.used.sum(1)) <= MOST_MODES) & (
-            modes.ring_ell <= L_SHARE * l_split
-        )
+        few = np.cumsum(modes.used.sum(1)) <= MOST_MODES
+        allowed = few & (modes.ring_ell <= L_SHARE * l_split)
         rings = max(1, int(allowed.sum()))
         values, vectors = np.linalg.eigh(response.matrices(slice(rings)))
-        scaled = np.sqrt(np.maximum(values, 0))[..., None] * (
-            vectors.swapaxes(1, 2) @ factor[:rings]
-        )
+        scaled = np.sqrt(values.clip(0))[..., None] * (vectors.swapaxes(1, 2) @ factor[:rings])
         used = modes.used[:rings]
         unseen = np.eye(used.sum()) - modes.overlaps(rings, seen)
         return cls(jnp.float32(scaled), jnp.float32(unseen), jnp.int32(np.flatnonzero(used)))
@@ -61,6 +58,5 @@ class MaskPreconditioner(NamedTuple):
             return x + step, step, new
 
         start = (rhs / centre, rhs / centre, jnp.float32(radius / centre))
-        return residual.at[:, : len(self.scaled)].set(
-            jax.lax.fori_loop(1, DEGREE, advance, start)[0]
-        )
+        lowest = jax.lax.fori_loop(1, DEGREE, advance, start)[0]
+        return residual.at[:, : len(self.scaled)].set(lowest)

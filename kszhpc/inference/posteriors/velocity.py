@@ -101,9 +101,8 @@ class VelocityPosterior:
     def pull(self, misfit: Misfit, forces: Fields) -> Tree:
         """Minus the gradient at zero, for data with that misfit and those further forces."""
         local = self.whitening.pull_back(forces | {"velocity": self.force(misfit)})
-        return {"velocity": self.world.device_sum(local)} | jax.tree.map(
-            jnp.negative, misfit.gradient
-        )
+        own = {name: -gradient for name, gradient in misfit.gradient.items()}
+        return {"velocity": self.world.device_sum(local)} | own
 
     def at_zero(self) -> tuple[jax.Array, Tree]:
         misfit = self.likelihood.misfit(self.data, None, {})
@@ -130,9 +129,8 @@ class VelocityPosterior:
         for _ in range(self.warm_up):
             state = solver.step(self, state)
             coefficients.append(jnp.copy(state["coefficients"]))
-        return Start(
-            state["position"] | {"slab": {}}, state["scale"], largest_curvature(coefficients)
-        )
+        position = state["position"] | {"slab": {}}
+        return Start(position, state["scale"], largest_curvature(coefficients))
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         misfit = self.misfit(self.data, self.velocity(position), position)
@@ -146,9 +144,7 @@ class VelocityPosterior:
             x = fields[term.field]
             value += jnp.sum(x * (term.response(x) - 2 * term.observed))
         local = _gradient(self.whitening, self.terms, u, self.observed | {"velocity": force})
-        total = self.world.device_sum(
-            jnp.concatenate([local.ravel(), jnp.stack([value, own.size])])
-        )
+        total = self.world.device_sum(jnp.append(local, jnp.stack([value, own.size])))
         gradient = {"velocity": total[:-2].reshape(u.shape)} | misfit.gradient
         size = self.inner(gradient, gradient) + total[-1]
         return own._replace(value=misfit.chi2 + total[-2], gradient=gradient, size=size)

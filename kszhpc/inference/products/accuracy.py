@@ -10,6 +10,10 @@ from kszhpc.sky.patch import Array
 GAIN_RANGE = (10, 150)
 
 
+def thirds(bins: int) -> list[Array]:
+    return [part for part in np.array_split(np.arange(bins), 3) if part.size]
+
+
 def compare(spectra: CoarseSpectra, truth: Array, estimates: dict[str, Array]) -> dict[str, Array]:
     """For each bin, band powers and mean products inside the footprint."""
     inside = spectra.footprint
@@ -51,19 +55,16 @@ class Accuracy:
 
     def squared_error(self, name: str, bins: Array) -> float:
         a = self.arrays
-        return float(
-            (a["truth/square"] + a[f"{name}/square"] - 2 * a[f"{name}/product"])[bins].mean()
-        )
+        squares = a["truth/square"] + a[f"{name}/square"] - 2 * a[f"{name}/product"]
+        return float(squares[bins].mean())
 
     def gain(self, over: str, bins: Array, l_range: tuple[int, int] = GAIN_RANGE) -> float:
         """The error power of `over` by the MAP's, on `l_range` or else the lowest band."""
         ell = self.arrays["ell"]
         chosen = (ell > l_range[0]) & (ell <= l_range[1])
         weights = self.arrays["modes"] * (chosen if chosen.any() else ell == ell[0])
-        return float(
-            (self.error_cl(over)[bins] @ weights).sum()
-            / (self.error_cl("map")[bins] @ weights).sum()
-        )
+        theirs, ours = (self.error_cl(name)[bins].sum(0) @ weights for name in (over, "map"))
+        return float(theirs / ours)
 
     def summary(self, z: Array) -> dict[str, object]:
         def figures(bins: Array) -> dict[str, float]:
@@ -74,9 +75,5 @@ class Accuracy:
                 "gain_over_filtered_qe": self.gain("qe_filtered", bins),
             }
 
-        every = np.arange(len(z))
-        thirds = [part for part in np.array_split(every, 3) if part.size]
-        return {
-            **figures(every),
-            "thirds": [{"z": float(z[part].mean()), **figures(part)} for part in thirds],
-        }
+        parts = [{"z": float(z[part].mean()), **figures(part)} for part in thirds(len(z))]
+        return {**figures(np.arange(len(z))), "thirds": parts}

@@ -32,9 +32,8 @@ def null_tests(
     for index in range(count + 1):
         fraction = random.uniform(0.15, 0.85, 2) * (index > 0)
         shifted = sky.pad(sky.shifted(pull, fraction)) if index else qe.pull
-        maps = sky.coarse_maps(
-            np.asarray(correlate(sky.synthesis, problem.templates, shifted)) / qe.norm
-        )
+        pulls = np.asarray(correlate(sky.synthesis, problem.templates, shifted))
+        maps = sky.coarse_maps(pulls / qe.norm)
         ratio = world.sum((spectra.cross(maps, maps) / noise).sum(0))
         ratio /= np.average(ratio[high], weights=bands.count[high])
         moved = sky.shifted(spectra.footprint, fraction)

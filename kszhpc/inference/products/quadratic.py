@@ -38,9 +38,8 @@ def quadratic_estimate(world: World, problem: Problem) -> QuadraticEstimate:
     sky, power, total = problem.sky, problem.power, problem.total
     filtered = total.likelihood.misfit(total.data, None, {}).pull
     pull = correlate(sky.synthesis, problem.templates, filtered)
-    response = power.response(
-        world, power.template.resolved, problem.noise.mean_inverse(power.total)
-    )
+    inverse_cl = problem.noise.mean_inverse(power.total)
+    response = power.response(world, power.template.resolved, inverse_cl)
     root = np.sqrt(response.rings)
     window = (root @ response.correlation / root).T[problem.bins]
     norm = np.where(sky.modes.used, response.own * window[..., None], np.inf)
@@ -48,10 +47,8 @@ def quadratic_estimate(world: World, problem: Problem) -> QuadraticEstimate:
     prior = VelocityPrior(sky.modes, problem.spectra.velocity, problem.prior.bias)
     whitening = prior.whitening(world, response)
     u = world.sum(np.array(whitening.pull_back({"velocity": pull})))
-    wiener, raw = (
-        np.asarray(whitening.fields(u)["velocity"]),
-        sky.coarse_maps(np.asarray(pull) / norm),
-    )
+    wiener = np.asarray(whitening.fields(u)["velocity"])
+    raw = sky.coarse_maps(np.asarray(pull) / norm)
     coverage = _coverage(problem) if problem.masked else np.ones_like(raw)
     return QuadraticEstimate(
         filtered_coefficients=wiener,

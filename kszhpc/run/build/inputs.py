@@ -73,14 +73,9 @@ def instrument(
     if given.noise_uk_arcmin is not None:
         noise = np.full(length, (given.noise_uk_arcmin * ARCMIN) ** 2)
     elif given.noise_table:
-        noise = read_spectrum(
-            given.noise_table,
-            "the noise table",
-            given.noise_column,
-            given.noise_form if "noise_form" in given.model_fields_set else None,
-            l_range,
-            True,
-        )[:length]
+        form = given.noise_form if "noise_form" in given.model_fields_set else None
+        path, column = given.noise_table, given.noise_column
+        noise = read_spectrum(path, "the noise table", column, form, l_range, True)[:length]
         noise = noise * (beam[: len(noise)] ** 2 if given.noise_deconvolved else 1)
     if noise is None:
         raise InputError("[experiment] gives no noise. Set noise_uk_arcmin, noise_table or preset.")

@@ -20,13 +20,9 @@ LEAST_VELOCITY_BIAS = 0.02  # the kSZ alone sees only its square
 
 def parameter_names(config: Config) -> list[str]:
     fit = config.fit
-    for key, names in (
-        ("parameters", fit.parameters),
-        ("start", fit.start),
-        ("priors", fit.priors),
-    ):
+    for key in ("parameters", "start", "priors"):
         known = list(PARAMETERS) if key == "parameters" else fit.parameters
-        for name in (name for name in names if name not in known):
+        for name in (name for name in getattr(fit, key) if name not in known):
             close = difflib.get_close_matches(name.lower(), known, 1)
             raise InputError(
                 f"fit.{key}: {name} is not one of {known}."

@@ -91,13 +91,9 @@ def fit(job: Job) -> dict[str, Any]:
         sky_fraction = problem.sky.data_share * (1.0 if seen is None else float(seen.mean()))
         model = fit_model(config, problem.power, problem.prior, shells.chi_mpc, sky_fraction)
         # The map seeds the probes too, so that their error averages out over a suite of mocks.
-        seeds, recurring = (
-            [identity["dataset cmb/temperature"], config.fit.seed],
-            recurring_probes(config),
-        )
-        record = Search(
-            config, Scorer(world, problem, recurring, seeds), model, journal, priors
-        ).run(start)
+        seeds = [identity["dataset cmb/temperature"], config.fit.seed]
+        scorer = Scorer(world, problem, recurring_probes(config), seeds)
+        record = Search(config, scorer, model, journal, priors).run(start)
         record["detection"] = _detection(world, problem, record)
         record |= {
             "large_scale_galaxies": config.model.galaxy_prior,

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from kszhpc.cluster.hdf5 import writing
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config, Simulate
 from kszhpc.data.stored import stamp
@@ -16,15 +15,14 @@ from kszhpc.run.build.spectra import theory_spectra
 from kszhpc.run.fit import constraints
 from kszhpc.run.fit.fitting import fit_config
 from kszhpc.run.fit.search import anchored, fit_model
-from kszhpc.run.job.directory import write_json
 from kszhpc.run.job.plan import plan_ahead, sky_for
 
 
 def forecast(world: World, config: Config) -> dict[str, Any]:
     """At `fit.start`, for the patch of [simulate] or [prepare], periodic and evenly observed."""
-    config = fit_config(
-        config if config.prepare or config.simulate else config.changed(simulate=Simulate())
-    )
+    if not (config.prepare or config.simulate):
+        config = config.changed(simulate=Simulate())
+    config = fit_config(config)
     patch = plan_ahead(config, fitting=True).sky.patch
     start, priors = constraints.start_and_priors(config)
     header, instrument, *_ = mock_survey(world, config, patch)
@@ -35,17 +33,5 @@ def forecast(world: World, config: Config) -> dict[str, Any]:
     model = fit_model(config, power, prior, shells.chi_mpc, 1.0)
     fisher = AverageSky(anchored(model, start, np.reciprocal)[0], start).fisher()
     record = constraints.constraints(model.names, start, fisher, priors)
-    return (
-        record
-        | {"forecast": True, "large_scale_galaxies": config.model.galaxy_prior}
-        | stamp("fit")
-    )
-
-
-def write_forecast(world: World, config: Config) -> dict[str, Any]:
-    record, folder = forecast(world, config), config.output.directory
-    with world.together(), writing(folder):
-        if world.is_root:
-            folder.mkdir(parents=True, exist_ok=True)
-            write_json(folder / "forecast.json", record)
-    return record
+    record |= {"forecast": True, "large_scale_galaxies": config.model.galaxy_prior}
+    return record | stamp("fit")

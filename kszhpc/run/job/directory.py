@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from kszhpc.cluster.hdf5 import PARTIAL, sync, writing
+from kszhpc.cluster.hdf5 import PARTIAL, write_small, writing
 from kszhpc.cluster.lock import DirectoryLock
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
@@ -32,12 +32,8 @@ def claimed(world: World, directory: Path) -> Iterator[None]:
     with world.together():
         if world.is_root:
             lock = DirectoryLock(directory)
-            for pattern in (
-                f".*{PARTIAL}",
-                f"{CHECKPOINTS}/.*{PARTIAL}*",
-                f"*{JOURNAL}/.*{PARTIAL}",
-            ):
-                for leftover in directory.glob(pattern):
+            for folder in ("", f"{CHECKPOINTS}/", f"*{JOURNAL}/"):
+                for leftover in directory.glob(f"{folder}.*{PARTIAL}*"):
                     leftover.unlink(missing_ok=True)
     try:
         yield
@@ -46,17 +42,8 @@ def claimed(world: World, directory: Path) -> Iterator[None]:
             lock.release()
 
 
-def write_text(path: Path, text: str) -> None:
-    """Replace a small file in one step."""
-    temporary = path.with_name(f".{path.name}{PARTIAL}")
-    with writing(path):
-        temporary.write_text(text, encoding="utf-8")
-        sync(temporary)
-        temporary.replace(path)
-
-
 def write_json(path: Path, record: dict[str, Any]) -> None:
-    write_text(path, json.dumps(record, indent=2) + "\n")
+    write_small(path, json.dumps(record, indent=2) + "\n")
 
 
 def _discard_progress(directory: Path) -> None:

@@ -7,8 +7,9 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
-from kszhpc.data.dataset import ENTRIES, OVERDENSITY, Dataset, checksum
+from kszhpc.data.dataset import ENTRIES, OVERDENSITY, Dataset
 from kszhpc.data.network import read_network
+from kszhpc.data.stored import checksum
 from kszhpc.run.build.problem import galaxy_maps
 from kszhpc.run.build.spectra import photo_z_for
 from kszhpc.sky.patch import Array

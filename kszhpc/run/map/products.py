@@ -58,11 +58,9 @@ class Products:
         bands, shifts = coarse.bands, self.config.errors.null_tests
         edges = {"ell": bands.ell, "lower": bands.lower, "upper": bands.upper, "modes": bands.count}
         shared = under("bands", edges) | {"footprint": coarse.footprint.astype(np.uint8)}
-        if (
-            shifts := DEFAULT_NULL_TESTS * ("truth/velocity" not in self.dataset)
-            if shifts is None
-            else shifts
-        ):
+        if shifts is None:
+            shifts = 0 if "truth/velocity" in self.dataset else DEFAULT_NULL_TESTS
+        if shifts:
             shared |= under("null", null_tests(world, problem, qe, coarse, shifts))
         return binned, shared, coarse
 
@@ -116,11 +114,8 @@ class Products:
         ):
             return {}
         maps = {short: dataset.read(name) for short, name in truths.items()}
-        maps |= {
-            "observed": dataset.temperature,
-            "cleaned": arrays["cmb_cleaned"],
-            "ksz": arrays["ksz"],
-        }
+        maps |= {"observed": dataset.temperature, "cleaned": arrays["cmb_cleaned"]}
+        maps["ksz"] = arrays["ksz"]
         return cleaning_test(self.problem.sky, dataset.observed, maps)
 
     def _against_truth(self, spectra: CoarseSpectra, arrays: Arrays) -> Arrays:
@@ -132,9 +127,8 @@ class Products:
             fits, grid = dataset.shape(name)[:1] == (header.bins,), arrays["velocity"].shape[1:]
             stored = (dataset.read(name, a) for a in self.problem.bins if fits)
             maps = [to_coarse_grid(field, grid, header.patch, header.periodic) for field in stored]
-        if not all(
-            self.world.gather(fits and all(m is not None and np.isfinite(m).all() for m in maps))
-        ):
+        usable = fits and all(m is not None and np.isfinite(m).all() for m in maps)
+        if not all(self.world.gather(usable)):
             log.warning("%s fits neither grid or is not finite, so there are no scores", name)
             return {}
         names = {"map": "velocity", "qe": "velocity_qe", "qe_filtered": "velocity_qe_filtered"}

@@ -56,9 +56,8 @@ def _run(job: Job, data: Opened, solve: Solve, platform: str) -> dict[str, Any]:
     assembly = assemble(world, config, problem)
     solve.watch.check_signals()
     position = solve.run(assembly.solver, assembly.posterior, candidates)["position"]
-    summary = _summary(
-        job, data, solve, platform, time.monotonic() - dataset.seconds_reading - began
-    )
+    seconds = time.monotonic() - dataset.seconds_reading - began
+    summary = _summary(job, data, solve, platform, seconds)
 
     journal = Journal(solve.watch, folder / directory.JOURNAL, data.identity)
     products = Products(world, config, dataset, problem)

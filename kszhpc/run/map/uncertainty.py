@@ -40,9 +40,8 @@ def error_arrays(
     found = {"errors/velocity_cl": approximate}
     if not (wanted.samples or wanted.hessian_l_max):
         return found
-    posterior = velocity_posterior(
-        world, problem, problem.residual_cmb(world, problem.power.given_templates)
-    )
+    cmb = problem.residual_cmb(world, problem.power.given_templates)
+    posterior = velocity_posterior(world, problem, cmb)
     if wanted.samples:
         sampler = ErrorSampler(problem.sky, posterior, wanted.seed)
         statistics = SampleStatistics(world, problem.bins, spectra, arrays["velocity"])
@@ -71,9 +70,8 @@ def _hessian_errors(
     with Progress("Hessian band", len(bands)) as progress:
         for band in bands:
             compute = partial(hessian.band_errors, posterior, modes, band)
-            rings[:, band] = keep(f"hessian-{band.start}-{band.stop}", compute)["power"][
-                problem.bins
-            ]
+            piece = keep(f"hessian-{band.start}-{band.stop}", compute)
+            rings[:, band] = piece["power"][problem.bins]
             progress.advance()
     power = by_multipole(problem, rings)
     power[:, wanted.hessian_l_max + 1 :] = np.nan

@@ -44,18 +44,9 @@ class Bench:
     launcher: str | None
 
     def _command(self, name: str, config: Path, keys: list[str], **variables: str) -> float:
-        keys = [
-            *keys,
-            f"data.path={self.folder / 'mock.h5'}",
-            f"output.directory={self.folder / 'run'}",
-            "cluster.threads=1",
-        ]
-        command = [
-            *launching.script_command(name),
-            str(config),
-            "--overwrite",
-            *(f"--set={key}" for key in keys),
-        ]
+        paths = (f"data.path={self.folder}/mock.h5", f"output.directory={self.folder}/run")
+        sets = [f"--set={key}" for key in (*keys, *paths, "cluster.threads=1")]
+        command = [*launching.script_command(name), str(config), "--overwrite", *sets]
         started = time.perf_counter()
         launching.launch(self.launcher, self.ranks, command, True, **variables)
         return time.perf_counter() - started
@@ -63,14 +54,10 @@ class Bench:
     def _job(self, config: Path, keys: list[str], cold: bool = False) -> Row:
         shutil.rmtree(self.folder / "run", ignore_errors=True)
         os.sync()
-        wall = self._command(
-            "kszhpc-map",
-            config,
-            keys,
-            **({"JAX_ENABLE_COMPILATION_CACHE": "false"} if cold else {}),
-        )
-        summary = json.loads((self.folder / "run" / SUMMARY).read_text())
+        variables = {"JAX_ENABLE_COMPILATION_CACHE": "false"} if cold else {}
+        wall = self._command("kszhpc-map", config, keys, **variables)
         result = open_result(self.folder / "run")
+        summary = json.loads((self.folder / "run" / SUMMARY).read_text())
         scores = Accuracy(result.group("scores") | result.group("bands"))
         return {
             "wall": wall,
@@ -103,29 +90,19 @@ class Bench:
             before = fft_seconds(pixels)
             row = self._jobs(config, [*keys, f"model.posterior={name}"])
             unit = (before + fft_seconds(pixels)) / 2
-            ffts = {
-                f"{part}_ffts": row[part] * self.ranks / bins / unit
-                for part in ("step", "wall", "cold_wall")
-            }
-            rows[name] = row | ffts | {"fft_seconds": unit}
+            for part in ("step", "wall", "cold_wall"):
+                row[f"{part}_ffts"] = row[part] * self.ranks / bins / unit
+            rows[name] = row | {"fft_seconds": unit}
         return rows
 
     def against_baseline(self, recipe: Path, keys: list[str]) -> dict[str, Row]:
         """`velocity` on the recipe's mock: converged, and stopped once it has no more noise."""
         self._command("kszhpc-simulate", recipe, keys)
-        ours = [
-            *keys,
-            "model.posterior=velocity",
-            "model.prior=coupled",
-            "solver.method=cg",
-            "solver.coordinates=whitened",
-            "solver.tolerance=1e-3",
-        ]
+        solver = ("solver.method=cg", "solver.coordinates=whitened", "solver.tolerance=1e-3")
+        ours = [*keys, "model.posterior=velocity", "model.prior=coupled", *solver]
         log.info("timing the baseline")
-        rows = {
-            "baseline": self._job(recipe, [*keys, *NO_CHECKPOINTS]),
-            "velocity": self._jobs(recipe, ours),
-        }
+        rows = {"baseline": self._job(recipe, [*keys, *NO_CHECKPOINTS])}
+        rows["velocity"] = self._jobs(recipe, ours)
         for steps in range(1, int(rows["velocity"]["steps"])):
             stopped = [*ours, f"solver.max_steps={steps}", *NO_CHECKPOINTS]
             if _no_noisier(row := self._job(recipe, stopped), rows["baseline"]):

@@ -19,10 +19,8 @@ OVERSUBSCRIBE = {
 
 def _find(program: str) -> str | None:
     """Beside this interpreter first, so that a venv need not be active."""
-    return shutil.which(
-        program,
-        path=os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]),
-    )
+    folders = [str(Path(sys.executable).parent), os.environ.get("PATH", "")]
+    return shutil.which(program, path=os.pathsep.join(folders))
 
 
 def script_command(name: str) -> list[str]:
@@ -63,14 +61,9 @@ def launch(
         )
 
 
-def batch_script(
-    name: str, ranks: int, log: Path, options: Sequence[str], command: Sequence[str]
-) -> str:
-    header = [f"--job-name={name}", f"--ntasks={ranks}", f'--output="{log}"', *options]
-    lines = [
-        "#!/bin/bash",
-        *(f"#SBATCH {option}" for option in header),
-        "",
-        f"srun {shlex.join(command)}",
-    ]
-    return "\n".join(lines) + "\n"
+def batch_script(path: Path, ranks: int, options: Sequence[str], command: Sequence[str]) -> str:
+    """The job and its log are named after the script's `path`."""
+    log = path.with_suffix(".log")
+    header = [f"--job-name={path.stem}", f"--ntasks={ranks}", f'--output="{log}"', *options]
+    directives = "".join(f"#SBATCH {option}\n" for option in header)
+    return f"#!/bin/bash\n{directives}\nsrun {shlex.join(command)}\n"

@@ -21,13 +21,13 @@ log = logging.getLogger(__name__)
 
 Keys = dict[str, Any]
 
-TABLE = {
-    f"{noise}, {density}{', ukSZ' * extra}": (preset, factor, extra)
-    for noise, preset, density, factor in (
-        ("1,1", "1,1", "LSST", 1),
-        ("1,1", "1,1", "10×LSST", 10),
-        ("HD", "hd", "10×LSST", 10),
-    )
+TABLE: dict[str, Keys] = {
+    f"{noise.upper()}, {'10×' * (factor > 1)}LSST{', ukSZ' * extra}": {
+        "experiment.preset": noise,
+        "survey.density_factor": factor,
+        "simulate.uncorrelated_ksz": extra,
+    }
+    for noise, factor in (("1,1", 1), ("1,1", 10), ("hd", 10))
     for extra in (0, 1)
 }
 HALOS = {"survey.density_factor": 0.1, "simulate.galaxies": "poisson"}
@@ -37,14 +37,23 @@ CORRECTIONS: dict[str, Keys] = {
     "none, at 60 steps": {"model.marginal_correction": False},
 }
 HESSIAN_GAS = (3, 10)
+ONE_KNOWN_BIN: Keys = {
+    "survey.bins": 1,
+    "survey.z_min": 1.0,
+    "survey.z_max": 1.03,
+    "simulate.matter": "gaussian",
+    "simulate.store_electrons": True,
+    "model.electrons": "known",
+    "errors.hessian_l_max": 700,
+}
 
 
 @dataclass(frozen=True)
 class Case:
     part: str
     label: str
-    seed: int
     keys: Keys
+    seed: int
 
     @property
     def folder(self) -> str:
@@ -65,15 +74,9 @@ class Plan:
     s4_table: Path | None
 
     def _variants(self) -> Iterator[tuple[str, str, Keys]]:
-        keys: Keys
         large = {"simulate.pixels": self.pixels, "model.posterior": self.posterior}
-        small = {"simulate.pixels": self.small_pixels}
-        for label, (preset, factor, extra) in TABLE.items():
-            keys = {
-                "experiment.preset": preset,
-                "survey.density_factor": factor,
-                "simulate.uncorrelated_ksz": extra,
-            }
+        small: Keys = {"simulate.pixels": self.small_pixels}
+        for label, keys in TABLE.items():
             yield "table", label, large | keys
         yield "halos", "1,1", large | HALOS
         s4 = large | HALOS | {"experiment.noise_table": self.s4_table}
@@ -82,36 +85,19 @@ class Plan:
         yield "halos", "CMB-S4, Gaussian fields", s4 | gaussian
         for label, keys in CORRECTIONS.items():
             yield "corrections", label, small | keys
+        small |= {"model.posterior": "velocity"}
         for matter in ("lognormal", "gaussian"):
-            keys = small | {
-                "experiment.preset": "so",
-                "model.posterior": "velocity",
-                "simulate.matter": matter,
-            }
+            keys = small | {"experiment.preset": "so", "simulate.matter": matter}
             steps = self.train_steps if matter == "lognormal" else max(1, self.train_steps // 4)
-            network = {
-                "model.network": self.directory / f"network/{matter}.h5",
-                "train.steps": steps,
-            }
+            path = self.directory / f"network/{matter}.h5"
             yield "network", f"{matter}, linear", keys
-            yield "network", f"{matter}, network", keys | network
-        for gas in HESSIAN_GAS:
-            one_bin = {
-                "survey.bins": 1,
-                "survey.z_min": 1.0,
-                "survey.z_max": 1.03,
-                "simulate.matter": "gaussian",
-            }
-            known = {
-                "simulate.store_electrons": True,
-                "model.electrons": "known",
-                "model.posterior": "velocity",
-            }
             yield (
-                "hessian",
-                f"gas {gas}",
-                small | one_bin | known | {"model.gas_fraction": gas, "errors.hessian_l_max": 700},
+                "network",
+                f"{matter}, network",
+                keys | {"model.network": path, "train.steps": steps},
             )
+        for gas in HESSIAN_GAS:
+            yield "hessian", f"gas {gas}", small | ONE_KNOWN_BIN | {"model.gas_fraction": gas}
 
     def cases(self) -> list[Case]:
         if "halos" in self.parts and not (self.s4_table and self.s4_table.is_file()):
@@ -119,24 +105,17 @@ class Plan:
                 "the halo case needs --s4-table: a file of l and CMB-S4's beam-deconvolved ILC noise "
                 "C_l in µK². Give it, or leave `halos` out of --parts."
             )
-        variants = [variant for variant in self._variants() if variant[0] in self.parts]
-        return [
-            Case(part, label, seed, keys)
-            for part, label, keys in variants
-            for seed in range(self.seeds)
-        ]
+        wanted = [variant for variant in self._variants() if variant[0] in self.parts]
+        return [Case(*variant, seed) for variant in wanted for seed in range(self.seeds)]
 
     def config(self, case: Case, seed: int | None = None) -> Config:
-        keys = {
-            "data.path": "mock.h5",
-            "output.directory": ".",
-            "output.figure": False,
-            "survey.bins": self.bins,
+        tree: dict[str, Keys] = {
+            "data": {"path": "mock.h5"},
+            "output": {"directory": ".", "figure": False},
+            "survey": {"bins": self.bins},
+            "simulate": {"seed": case.seed if seed is None else seed},
         }
-        tree: dict[str, Keys] = {}
-        for name, value in (
-            keys | {"simulate.seed": case.seed if seed is None else seed} | case.keys
-        ).items():
+        for name, value in case.keys.items():
             section, key = name.split(".")
             tree.setdefault(section, {})[key] = value
         return parse_config(tree, self.directory / case.folder / "config")
@@ -149,19 +128,13 @@ def run_cases(world: World, plan: Plan, job_for: Callable[[Config], Job]) -> Non
         config = plan.config(case)
         if world.once((config.output.directory / SUMMARY).exists):
             continue
-        log.info(
-            "run %d of %d: %s, %s, seed %d", number, len(cases), case.part, case.label, case.seed
-        )
+        log.info("run %d of %d: %s", number, len(cases), case.folder)
         if (network := config.model.network) and not world.once(partial(_trained, network)):
             train(job_for(plan.config(case, seed=0)))
-        mocks = [
-            config.data.path,
-            *(network.with_suffix(f".{role}.h5") for role in SEED_OFFSETS if network),
-        ]
         reconstruct(job_for(config))
-        if world.is_root:
-            for path in mocks:
-                path.unlink(missing_ok=True)
+        mocks = [network.with_suffix(f".{role}.h5") for role in SEED_OFFSETS if network]
+        for path in (config.data.path, *mocks) if world.is_root else ():
+            path.unlink(missing_ok=True)
 
 
 def _trained(path: Path) -> bool:
