@@ -23,10 +23,10 @@ from kszhpc.config.schema import Config
 from kszhpc.data.dataset import OVERDENSITY, Dataset
 from kszhpc.data.stored import array_names, attribute, stamp
 from kszhpc.errors import InputError
-from kszhpc.run.build import inputs
-from kszhpc.run.build.datasets import make_dataset
-from kszhpc.run.build.posterior import assemble
-from kszhpc.run.build.simulation import mock_survey
+from kszhpc.run.assembly import inputs
+from kszhpc.run.assembly.datasets import make_dataset
+from kszhpc.run.assembly.posterior import assemble
+from kszhpc.run.assembly.simulation import mock_survey
 from kszhpc.run.job.opening import Opened
 from kszhpc.run.job.plan import plan_of
 from kszhpc.run.job.process import Watch
@@ -175,7 +175,7 @@ class Estimate(dict[str, Array]):
 
 def theory_spectra(**sections: Section) -> dict[str, Array]:
     """For the bins of `survey`, up to `model`'s l_split and l_max. See docs/python.md."""
-    from kszhpc.run.build import spectra as building
+    from kszhpc.run.assembly import spectra as building
     from kszhpc.sky.flat import Sky
     from kszhpc.sky.patch import Band
 

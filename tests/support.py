@@ -135,8 +135,8 @@ def build(config_path, *keys):
 
 
 def parts_of(world, config):
-    from kszhpc.run.build.datasets import open_dataset
-    from kszhpc.run.build.posterior import assemble
+    from kszhpc.run.assembly.datasets import open_dataset
+    from kszhpc.run.assembly.posterior import assemble
     from kszhpc.run.job.opening import Opened
     from kszhpc.run.job.plan import plan_of
 

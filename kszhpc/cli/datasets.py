@@ -20,7 +20,7 @@ def simulate_main(argv: Sequence[str] | None = None) -> int:
         config, _ = configure(world, arguments)
         if config.prepare:
             raise InputError(f"{arguments.config} has a [prepare] section: use kszhpc-prepare.")
-        from kszhpc.run.build.datasets import make_dataset
+        from kszhpc.run.assembly.datasets import make_dataset
 
         config = config.changed(simulate=config.simulate or Simulate())
         make_dataset(world, config, arguments.overwrite)
@@ -37,7 +37,7 @@ def prepare_main(argv: Sequence[str] | None = None) -> int:
                 "See docs/tutorial.md."
             )
         from kszhpc.report.exports import export_dataset
-        from kszhpc.run.build.datasets import make_dataset
+        from kszhpc.run.assembly.datasets import make_dataset
 
         make_dataset(world, config, arguments.overwrite)
         world.once(lambda: export_dataset(config))

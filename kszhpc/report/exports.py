@@ -34,7 +34,7 @@ def export_dataset(config: Config) -> None:
     """Draw the quick look, and then say if the CMB map's power is not as stated."""
     from kszhpc.report.drawing import save
     from kszhpc.report.quicklook import quicklook
-    from kszhpc.run.build import sanity
+    from kszhpc.run.assembly import sanity
     from kszhpc.run.quicklook import look_at
 
     path, look = config.data.path.with_suffix(".png"), look_at(config)

@@ -23,7 +23,7 @@ def make_dataset(config: Config, overwrite: bool = False) -> Path:
     if not (config.simulate or config.prepare):
         raise InputError("the config has neither a [simulate] nor a [prepare] section. Add one.")
     devices.place(_world(), config.cluster)
-    from kszhpc.run.build import datasets
+    from kszhpc.run.assembly import datasets
 
     datasets.make_dataset(_world(), config, overwrite)
     return config.data.path

@@ -7,9 +7,9 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset, Header
-from kszhpc.run.build import sanity
-from kszhpc.run.build.problem import observe
-from kszhpc.run.build.spectra import dataset_spectra
+from kszhpc.run.assembly import sanity
+from kszhpc.run.assembly.problem import observe
+from kszhpc.run.assembly.spectra import dataset_spectra
 from kszhpc.run.job.plan import sky_for
 from kszhpc.sky.patch import Array
 

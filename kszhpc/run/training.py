@@ -19,9 +19,9 @@ from kszhpc.errors import InputError, KszError, Stopped
 from kszhpc.inference.electrons import resnet
 from kszhpc.inference.electrons.learnt import NetworkInput
 from kszhpc.inference.electrons.training import Pairs, Trainer
-from kszhpc.run.build.datasets import open_dataset
-from kszhpc.run.build.problem import tracers_for
-from kszhpc.run.build.spectra import dataset_spectra
+from kszhpc.run.assembly.datasets import open_dataset
+from kszhpc.run.assembly.problem import tracers_for
+from kszhpc.run.assembly.spectra import dataset_spectra
 from kszhpc.run.job.identity import differences
 from kszhpc.run.job.plan import sky_for
 from kszhpc.run.job.process import Job

@@ -18,8 +18,8 @@ def trace(world, config):
     devices.place(world, config.cluster)  # before NumPy and JAX choose their threads
     import numpy as np
 
-    from kszhpc.run.build.datasets import open_dataset
-    from kszhpc.run.build.posterior import assemble
+    from kszhpc.run.assembly.datasets import open_dataset
+    from kszhpc.run.assembly.posterior import assemble
     from kszhpc.run.job.opening import Opened
     from kszhpc.run.job.plan import plan_of
 

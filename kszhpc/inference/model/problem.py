@@ -1,4 +1,4 @@
-"""The parts of one reconstruction on one rank. run/build makes them, once.
+"""The parts of one reconstruction on one rank. run/assembly makes them, once.
 
 They hold no communicator and never change. A function that exchanges data between ranks takes a
 `World`, and every rank must call it.

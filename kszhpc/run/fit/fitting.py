@@ -18,7 +18,7 @@ from kszhpc.inference.fit.score import Scorer
 from kszhpc.inference.model.problem import Problem
 from kszhpc.inference.products.nulls import null_tests
 from kszhpc.inference.products.quadratic import footprint_spectra, quadratic_estimate
-from kszhpc.run.build import sanity
+from kszhpc.run.assembly import sanity
 from kszhpc.run.fit import constraints
 from kszhpc.run.fit.search import Search, fit_model, recurring_probes
 from kszhpc.run.job import directory

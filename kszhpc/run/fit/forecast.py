@@ -9,9 +9,9 @@ from kszhpc.config.schema import Config, Simulate
 from kszhpc.data.stored import stamp
 from kszhpc.inference.fit.average_sky import AverageSky
 from kszhpc.inference.model.cmb_power import CmbPower
-from kszhpc.run.build.problem import prior_for, wiener_for
-from kszhpc.run.build.simulation import mock_survey
-from kszhpc.run.build.spectra import theory_spectra
+from kszhpc.run.assembly.problem import prior_for, wiener_for
+from kszhpc.run.assembly.simulation import mock_survey
+from kszhpc.run.assembly.spectra import theory_spectra
 from kszhpc.run.fit import constraints
 from kszhpc.run.fit.fitting import fit_config
 from kszhpc.run.fit.search import anchored, fit_model

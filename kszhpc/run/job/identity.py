@@ -10,8 +10,8 @@ from kszhpc.config.schema import Config
 from kszhpc.data.dataset import ENTRIES, OVERDENSITY, Dataset
 from kszhpc.data.network import read_network
 from kszhpc.data.stored import checksum
-from kszhpc.run.build.problem import galaxy_maps
-from kszhpc.run.build.spectra import photo_z_for
+from kszhpc.run.assembly.problem import galaxy_maps
+from kszhpc.run.assembly.spectra import photo_z_for
 from kszhpc.sky.patch import Array
 
 Identity = dict[str, Any]

@@ -10,10 +10,10 @@ from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset
 from kszhpc.inference.model.problem import Problem
 from kszhpc.inference.model.spectra import Spectra
-from kszhpc.run.build import sanity
-from kszhpc.run.build.datasets import open_dataset
-from kszhpc.run.build.problem import build_problem, observe
-from kszhpc.run.build.spectra import dataset_spectra
+from kszhpc.run.assembly import sanity
+from kszhpc.run.assembly.datasets import open_dataset
+from kszhpc.run.assembly.problem import build_problem, observe
+from kszhpc.run.assembly.spectra import dataset_spectra
 from kszhpc.run.job import directory
 from kszhpc.run.job.capacity import Capacity
 from kszhpc.run.job.identity import Identity, inspect

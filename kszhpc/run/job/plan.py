@@ -8,10 +8,10 @@ from kszhpc.config.idle_keys import MAKING, idle_keys
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import SPECTRA, Dataset
 from kszhpc.errors import InputError
-from kszhpc.run.build import inputs
-from kszhpc.run.build.datasets import check_current, missing_dataset
-from kszhpc.run.build.problem import is_masked
-from kszhpc.run.build.spectra import photo_z_for
+from kszhpc.run.assembly import inputs
+from kszhpc.run.assembly.datasets import check_current, missing_dataset
+from kszhpc.run.assembly.problem import is_masked
+from kszhpc.run.assembly.spectra import photo_z_for
 from kszhpc.sky.flat import Sky
 from kszhpc.sky.patch import Patch
 

@@ -18,7 +18,7 @@ from kszhpc.inference.products.cleaning import cleaning_test
 from kszhpc.inference.products.nulls import null_tests
 from kszhpc.inference.products.quadratic import footprint_spectra, quadratic_estimate
 from kszhpc.inference.solvers.interface import Tree
-from kszhpc.run.build.posterior import Assembly
+from kszhpc.run.assembly.posterior import Assembly
 from kszhpc.run.job.journal import Keep
 from kszhpc.run.map.uncertainty import by_multipole, error_arrays
 from kszhpc.sky.coarse import CoarseSpectra, to_coarse_grid

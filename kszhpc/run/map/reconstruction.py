@@ -15,7 +15,7 @@ from kszhpc.cluster import compilation, memory
 from kszhpc.cluster.hdf5 import Contents, uses_mpio, write_shared
 from kszhpc.data.result import RESULT, SUMMARY
 from kszhpc.data.stored import stamp
-from kszhpc.run.build.posterior import assemble
+from kszhpc.run.assembly.posterior import assemble
 from kszhpc.run.job import directory
 from kszhpc.run.job.journal import Journal
 from kszhpc.run.job.opening import Opened, opened

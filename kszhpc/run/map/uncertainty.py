@@ -10,7 +10,7 @@ from kszhpc.inference.model.problem import Problem
 from kszhpc.inference.posteriors.velocity import VelocityPosterior
 from kszhpc.inference.products import hessian
 from kszhpc.inference.products.error_samples import ErrorSampler, SampleStatistics
-from kszhpc.run.build.posterior import velocity_posterior
+from kszhpc.run.assembly.posterior import velocity_posterior
 from kszhpc.run.job.journal import Keep
 from kszhpc.run.job.progress import Progress
 from kszhpc.sky.coarse import CoarseSpectra

@@ -67,8 +67,8 @@ def measure(
 
     from kszhpc.cluster.hdf5 import writing
     from kszhpc.data import checkpoint
-    from kszhpc.run.build.datasets import open_dataset
-    from kszhpc.run.build.posterior import assemble
+    from kszhpc.run.assembly.datasets import open_dataset
+    from kszhpc.run.assembly.posterior import assemble
     from kszhpc.run.job import directory
     from kszhpc.run.job.capacity import Capacity
     from kszhpc.run.job.opening import Opened

@@ -22,10 +22,9 @@ from kszhpc.prepare.masks import GalaxyMasks
 from kszhpc.prepare.target import Target, projection_for
 from kszhpc.readers.agora import find_shells
 from kszhpc.readers.tables import read_bin_spectra
-from kszhpc.run.build import inputs
-from kszhpc.run.build import provenance
+from kszhpc.run.assembly import inputs, provenance
+from kszhpc.run.assembly.simulation import mock_galaxies, mock_instrument
 from kszhpc.run.job.progress import Progress
-from kszhpc.run.build.simulation import mock_galaxies, mock_instrument
 from kszhpc.simulate.observe import stream
 from kszhpc.sky.modes import coarse_shape
 from kszhpc.sky.patch import ARCMIN, Array

@@ -1,7 +1,6 @@
 """Putting a trained network to use on a dataset."""
 
 import logging
-
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,9 @@ log = logging.getLogger(__name__)
 TOLERATED_RATIO = 1.3
 
 
-def learnt_electrons(world: World, path: Path, dataset: Dataset, tracers: Tracers) -> LearntElectrons:
+def learnt_electrons(
+    world: World, path: Path, dataset: Dataset, tracers: Tracers
+) -> LearntElectrons:
     stored, spectra = world.once(lambda: read_network(path)), tracers.spectra
     measured, header, band = stored.validation, dataset.header, tracers.sky.band
     if abs(stored.pixel_arcmin / header.patch.pixel_arcmin - 1) > 0.01:
@@ -35,18 +36,28 @@ def learnt_electrons(world: World, path: Path, dataset: Dataset, tracers: Tracer
     z = (header.z_edges[1:] + header.z_edges[:-1]) / 2
 
     def at_bins(values: Array) -> Array:
-        return np.asarray(np.apply_along_axis(lambda column: np.interp(z, measured["z"], column), 0, values))
+        return np.asarray(
+            np.apply_along_axis(lambda column: np.interp(z, measured["z"], column), 0, values)
+        )
 
     regression, r2 = (
-        np.array([np.interp(np.arange(tracers.sky.length), measured["ell"], row) for row in at_bins(measured[name])])
+        np.array(
+            [
+                np.interp(np.arange(tracers.sky.length), measured["ell"], row)
+                for row in at_bins(measured[name])
+            ]
+        )
         for name in ("regression", "network_r2")
     )
     electrons = LearntElectrons(tracers, stored.weights, regression, r2)
     purity = at_bins(measured.get("purity", np.ones(len(measured["z"]))))
     levels = {
         "shot noise": spectra.shot_noise / np.exp(at_bins(np.log(measured["shot_noise"]))),
-        "electron rms": np.exp(electrons.input.contexts[:, 0] - at_bins(measured["contexts"])[:, 0]),
-        "share of galaxies that photo-z errors leave in place": np.diag(spectra.mixing.inner) / purity,
+        "electron rms": np.exp(
+            electrons.input.contexts[:, 0] - at_bins(measured["contexts"])[:, 0]
+        ),
+        "share of galaxies that photo-z errors leave in place": np.diag(spectra.mixing.inner)
+        / purity,
     }
     for name, ratio in levels.items():
         worst = int(np.argmax(np.abs(np.log(ratio))))

@@ -10,7 +10,7 @@ from kszhpc.config.idle_keys import MAKING, idle_keys
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset
 from kszhpc.errors import InputError
-from kszhpc.run.build import provenance
+from kszhpc.run.assembly import provenance
 
 log = logging.getLogger(__name__)
 
@@ -28,11 +28,11 @@ def make_dataset(
     for warning in idle_keys(config, Traits(), MAKING):
         log.warning("%s", warning)
     if config.prepare:
-        from kszhpc.run.build.preparation import prepare
+        from kszhpc.run.assembly.preparation import prepare
 
         prepare(world, config, interrupt)
     else:
-        from kszhpc.run.build.simulation import simulate
+        from kszhpc.run.assembly.simulation import simulate
 
         simulate(world, config, interrupt)
     log.info("wrote %s", path)

@@ -6,11 +6,9 @@ from dataclasses import replace
 
 from kszhpc.cluster.messages import warnings_of_all
 from kszhpc.cluster.world import World
-from kszhpc.config.schema import Config, Simulate
+from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Header
-from kszhpc.errors import InputError
-from kszhpc.run.build import inputs
-from kszhpc.run.build import provenance
+from kszhpc.run.assembly import inputs, provenance
 from kszhpc.run.job.progress import Progress
 from kszhpc.simulate.mock import Mock, write_mock
 from kszhpc.sky.patch import ARCMIN, Array, Patch, extend
@@ -39,13 +37,18 @@ def mock_instrument(config: Config, length: int) -> Instrument:
     return Instrument(extend(given.noise_cl, length), given.beam, extend(given.extra_cl, length))
 
 
-def mock_survey(world: World, config: Config, patch: Patch) -> tuple[Header, Instrument, Shells, Array]:
+def mock_survey(
+    world: World, config: Config, patch: Patch
+) -> tuple[Header, Instrument, Shells, Array]:
     """What [survey] and [experiment] describe, with its theory and the CMB's spectrum."""
     instrument = world.once(lambda: mock_instrument(config, patch.l_corner + 1))
     z_edges = world.once(lambda: inputs.redshift_edges(config))
     cmb_cl, shells = inputs.theory(world, config, z_edges, patch.l_corner + 1)
     density, bias = mock_galaxies(config, z_edges, shells.z)
-    periodic, photo_z = bool(config.simulate and config.simulate.periodic), inputs.photo_z(config, z_edges, density)
+    periodic, photo_z = (
+        bool(config.simulate and config.simulate.periodic),
+        inputs.photo_z(config, z_edges, density),
+    )
     return Header(patch, periodic, z_edges, density, bias, photo_z), instrument, shells, cmb_cl
 
 
@@ -59,7 +62,9 @@ def plan_mock(world: World, config: Config) -> Mock:
     mixing = header.photo_z.mixing(header.z_edges) if header.photo_z else Mixing.exact(header.bins)
     theory = None
     if config.wants_large_scales:
-        theory = world.once(lambda: LargeScales.of(config.cosmology, header.z_edges, model.l_split, mixing))
+        theory = world.once(
+            lambda: LargeScales.of(config.cosmology, header.z_edges, model.l_split, mixing)
+        )
     return Mock(config.simulate, model, header, instrument, shells, cmb_cl, mixing, theory)
 
 

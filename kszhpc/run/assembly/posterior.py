@@ -1,0 +1,100 @@
+"""The posterior that a config names, and the solver that suits it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from kszhpc.cluster.world import World
+from kszhpc.config.schema import Config
+from kszhpc.inference.model.problem import FilteredCmb, Problem
+from kszhpc.inference.posteriors.joint import JointPosterior, MeasuredDeterminant, TheoryDeterminant
+from kszhpc.inference.posteriors.pixel import PixelPosterior
+from kszhpc.inference.posteriors.velocity import VelocityPosterior
+from kszhpc.inference.products.quadratic import quadratic_estimate
+from kszhpc.inference.solvers.adam import Adam
+from kszhpc.inference.solvers.cg import ConjugateGradients
+from kszhpc.inference.solvers.interface import Solver
+from kszhpc.sky.patch import Array
+
+WARM_UP_STEPS = (8, 20)  # on an evenly observed sky, and on any other
+# With an epsilon this large, Adam's steps shrink with the gradient and converge to a tolerance.
+EPSILON = 3.0
+
+Posterior = VelocityPosterior | JointPosterior | PixelPosterior
+
+
+class Assembly(NamedTuple):
+    posterior: Posterior
+    solver: Solver
+    temperature: jax.Array | Array  # the CMB map as the posterior has filled it
+
+
+def velocity_posterior(world: World, problem: Problem, cmb: FilteredCmb) -> VelocityPosterior:
+    return VelocityPosterior(
+        synthesis=problem.sky.synthesis,
+        whitening=problem.whitening,
+        templates=problem.templates,
+        likelihood=cmb.likelihood,
+        data=cmb.data,
+        terms=problem.prior.terms,
+        world=world,
+        preconditioner=problem.preconditioner,
+        warm_up=WARM_UP_STEPS[problem.masked],
+    )
+
+
+def assemble(world: World, config: Config, problem: Problem) -> Assembly:
+    if config.solver.coordinates == "pixel":
+        return _papers_recipe(world, config, problem)
+    if config.model.unknown_fields:
+        return _joint(world, config, problem)
+    cmb = problem.residual_cmb(world, problem.power.given_templates)
+    solver = ConjugateGradients() if config.method == "cg" else _adam(config, problem.masked)
+    return Assembly(velocity_posterior(world, problem, cmb), solver, cmb.temperature)
+
+
+def _joint(world: World, config: Config, problem: Problem) -> Assembly:
+    model, power = config.model, problem.power
+    fields, corrected = model.unknown_fields, model.marginal_correction
+    errors = world.all_bins(problem.sky.modes.pixel_variance(problem.whitening.error_power().T))
+    cmb = problem.residual_cmb(world, power.given_unknowns(fields, errors * corrected))
+    inverse_cl = problem.noise.mean_inverse(power.given_templates)
+    response = power.response(world, power.template.unknown[:fields].sum(0), inverse_cl)
+    curvature = jax.device_put((response.own * corrected).astype(np.float32))
+    base = velocity_posterior(world, problem, cmb)
+    unknowns = problem.electrons.unknowns(world, fields, problem.templates)
+    if corrected and model.determinant == "measured":
+        posterior = JointPosterior(base, unknowns, MeasuredDeterminant(curvature))
+        return Assembly(posterior, _adam(config, problem.masked), cmb.temperature)
+    # Until e has followed it, v feels the curvature R[U] as well.
+    whitening = problem.prior.whitening(world, problem.response, response.rings)
+    base = replace(base, whitening=whitening, preconditioner=None)
+    posterior = JointPosterior(base, unknowns, TheoryDeterminant(curvature))
+    return Assembly(posterior, _adam(config, problem.masked, stiff=True), cmb.temperature)
+
+
+def _adam(config: Config, masked: bool, stiff: bool = False) -> Adam:
+    """The wider the range of curvatures, the more momentum pays. Masks widen it, and a
+    determinant that is not measured widens it further.
+    """
+    given = config.solver
+    rate, momentum = (1.8, 0.7) if stiff else (0.7, 0.6) if masked else (0.7, 0.45)
+    chosen = {"velocity": given.rate_velocity, "density": given.rate_density, "gaps": None}
+    rates = tuple((name, value or rate * EPSILON) for name, value in chosen.items())
+    return Adam(rates, momentum, 0.9, EPSILON, given.decay, given.decay_steps, back_off=True)
+
+
+def _papers_recipe(world: World, config: Config, problem: Problem) -> Assembly:
+    """From the filtered QE. The raw one is so far off at a dense cluster that Adam's second
+    moments never recover.
+    """
+    given, first = config.solver, quadratic_estimate(world, problem).filtered_coefficients
+    rates = (
+        ("velocity", given.rate_velocity or 300.0),
+        ("density", given.rate_density or 0.01),
+        ("cmb", given.rate_cmb or 27.0),
+    )
+    solver = Adam(rates, 0.9, 0.999, 1e-8, given.decay, given.decay_steps)
+    return Assembly(PixelPosterior.build(world, problem, first), solver, problem.total.temperature)
