@@ -47,6 +47,7 @@ def test_both_posteriors_are_calibrated_and_agree(tiny, keys):
     assert relative(joint["velocity"], expected) < 0.15
 
 
+@pytest.mark.slow
 def test_exact_masks_are_calibrated_and_beat_apodising(tiny):
     exact = solve(tiny, *MOCK, *MASKED, VELOCITY)
     footprint, truth = exact["footprint"], inside(exact, "truth/velocity")

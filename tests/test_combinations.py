@@ -12,7 +12,7 @@ import kszhpc
 from kszhpc.cli import train
 from kszhpc.cli.map import main
 from kszhpc.config.combinations import CONFLICTS
-from kszhpc.config.idle_keys import IDLE, section_of
+from kszhpc.config.idle_keys import IDLE, NEEDS, look_up
 from kszhpc.data.dataset import Dataset
 from kszhpc.data.network import read_network
 from kszhpc.report.overview import scores_of
@@ -90,9 +90,9 @@ def test_photo_z_with_the_network(tiny, capsys):
     left = unexplained(read_network(tiny.parent / "net.h5").validation)
     assert left["network"] < 0.98 * left["linear"]
     result = solve(tiny, *keys)
-    assert slope(result["truth/velocity"], result["velocity"]) == pytest.approx(1, abs=0.1)
+    assert slope(result["truth/velocity"], result["velocity"]) == pytest.approx(1, abs=0.07)
     exact = sets(*keys, "survey.sigma_z=0", "output.figure=false", "output.overwrite=true")
-    assert "photo-z errors leave in place" in call(main, capsys, tiny, *exact)
+    assert "other photo-z errors or other bins" in call(main, capsys, tiny, *exact, status=2)
 
 
 RECIPE = (
@@ -177,8 +177,9 @@ def test_idle_keys_name_real_keys(tiny):
         '[prepare.cmb]\npath = "t.fits"\n[prepare.catalogue]\npaths = "c.fits"\n'
     )
     config = kszhpc.load_config(tiny).changed(simulate=kszhpc.config.schema.Simulate())
-    for name, keys, *_ in IDLE:
-        assert set(keys.split()) <= {"*", *type(section_of(config, name)).model_fields}
+    for listed in (*NEEDS, *NEEDS.values(), *(row[0] for row in IDLE)):
+        name, _, keys = listed.rpartition(".")
+        assert set(keys.split()) <= {"*", *type(look_up(config, name)).model_fields}
 
 
 def test_the_models_gas_keys_act_on_theory_spectra_and_the_datasets_can_be_asked_for(tiny, caplog):

@@ -37,6 +37,7 @@ def sky(tmp_path_factory):
     shutil.rmtree(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "posterior"), [("healpix", "joint"), ("car", "velocity")])
 def test_velocities_come_back_with_their_sign_orientation_and_amplitude(
     sky, tmp_path, capsys, form, posterior

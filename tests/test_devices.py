@@ -65,6 +65,7 @@ def test_slurm_durations(text, seconds):
     assert walltime.parse_duration(text) == seconds
 
 
+@pytest.mark.slow
 def test_steps_lower_for_cuda_with_one_allreduce_of_the_map(tiny):
     status, output = run(
         [sys.executable, ROOT / "tests/lower_for_cuda.py", tiny], tiny.parent, ranks=2

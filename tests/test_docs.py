@@ -3,12 +3,14 @@ import sys
 
 import h5py
 import numpy as np
+import pytest
 from pixell import enmap
 from support import ROOT, run, slope
 
 import kszhpc
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_finds_the_velocities(tmp_path):
     page = (ROOT / "docs/tutorial.md").read_text()
     for before, language, code in re.findall(r"(.*?)```(\w+)\n(.*?)```", page, re.DOTALL):

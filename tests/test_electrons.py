@@ -75,6 +75,7 @@ NETWORK = (
 )
 
 
+@pytest.mark.slow
 def test_the_network_beats_the_linear_template_and_stays_calibrated(tiny, capsys):
     call(train.main, capsys, tiny, *sets(*NETWORK, "train.steps=250"))
     left = unexplained(read_network(tiny.parent / "net.h5").validation)
@@ -104,6 +105,7 @@ def test_the_network_beats_the_linear_template_and_stays_calibrated(tiny, capsys
     assert "trained on 1.72′ pixels" in call(main, capsys, tiny, *quick, *other, status=2)
 
 
+@pytest.mark.slow
 def test_training_resumes_on_other_ranks(tiny, capsys, monkeypatch):
     keys, original = sets(*NETWORK, "train.steps=6", "train.batch=3"), Trainer.batch
     call(train.main, capsys, tiny, *keys, "--set=model.network=whole.h5")

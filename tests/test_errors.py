@@ -36,6 +36,7 @@ def test_hessian_errors_equal_a_dense_inverse(tiny):
     assert 0 < relative(in_bands, found) < 0.02
 
 
+@pytest.mark.slow
 def test_simulated_residuals_have_the_dense_covariance_under_a_mask(tiny):
     keys = (
         "simulate.edge=0.3",
@@ -55,6 +56,7 @@ def test_simulated_residuals_have_the_dense_covariance_under_a_mask(tiny):
     assert result["velocity_samples"].shape == (5, 16, *shape[1:])
 
 
+@pytest.mark.slow
 def test_errors_share_no_random_numbers_with_a_mock_of_the_same_seed(tiny):
     keys = (*VELOCITY, "simulate.pixels=96", "simulate.edge=0.2", "errors.samples=3")
     same, other = (
@@ -84,6 +86,7 @@ def test_errors_spectrum_nulls_and_cleaning_on_a_mock(tiny, posterior):
         assert file["errors/velocity_cl"].attrs["method"] == "12 simulated residuals"
 
 
+@pytest.mark.slow
 def test_errors_resume_after_a_signal_on_other_ranks(tiny, capsys, monkeypatch):
     keys = (*VELOCITY, "errors.samples=4", "errors.hessian_l_max=400", "output.figure=false")
     whole, original = solve(tiny, *keys, "output.directory=whole"), ErrorSampler.solve

@@ -230,6 +230,7 @@ def test_what_the_data_cannot_tell_is_said(tiny, capsys):
     )
 
 
+@pytest.mark.slow
 def test_the_fit_is_the_same_on_three_ranks_after_a_restart(tiny, capsys, monkeypatch):
     keys = (*MOCK, GALAXIES, "simulate.pixels=64")
     alone, original, calls = (
@@ -253,6 +254,7 @@ def test_the_fit_is_the_same_on_three_ranks_after_a_restart(tiny, capsys, monkey
         assert spread[part] == pytest.approx(alone[part], abs=0.02 * alone["sigma"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys", [("model.posterior=velocity", "simulate.edge=0.2"), ()], ids=["masked", "joint"]
 )

@@ -14,6 +14,7 @@ import kszhpc
 EACH_STATUS = ["sh", "-c", '"$@"; echo "status $?"', "sh"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "ranks"),
     [
@@ -94,6 +95,7 @@ def test_tasks_that_mpi_does_not_join_are_refused(tiny):
     assert not (tiny.parent / "run").exists()
 
 
+@pytest.mark.slow
 def test_doctor_passes_under_the_launcher(tmp_path):
     status, output = run(["kszhpc-doctor"], tmp_path, ranks=2)
     assert status == 0 and "correct inside jit on 2" in output and "FAILED" not in output

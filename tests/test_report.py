@@ -24,6 +24,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", [True, False])
 def test_the_page_stands_alone_and_users_text_stays_text(tiny, capsys, truth):
     with h5py.File(kszhpc.make_dataset(kszhpc.load_config(tiny)), "r+") as file:
@@ -44,6 +45,7 @@ def test_a_run_without_a_result_is_named(tmp_path, capsys):
     assert "holds no result.h5" in call(report.main, capsys, tmp_path, status=2)
 
 
+@pytest.mark.slow
 def test_the_reproduction_runs_and_resumes(tmp_path, capsys):
     sizes = (
         tmp_path,

@@ -57,6 +57,7 @@ def stored_arrays(path):
         return {name: file[name][()] for name in names if isinstance(file[name], h5py.Dataset)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("posterior", "first"), [("velocity", "mpio"), ("joint", "serial")])
 def test_a_resumed_run_equals_an_unbroken_one(tiny, posterior, first):
     """One HDF5 driver starts the run and the other continues it, where h5py has both."""
@@ -217,6 +218,7 @@ def test_an_overwriting_run_resumes_too_and_loses_nothing_meanwhile(tiny, capsys
     assert (tiny.parent / "run/result-replaced.h5").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_two_jobs_cannot_share_a_directory_and_a_killed_one_frees_it(tiny, capsys):
     log = tiny.parent / "job.log"
     with started(

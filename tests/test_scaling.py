@@ -54,6 +54,7 @@ def test_the_cost_model_recovers_known_costs_and_ignores_oversubscribed_runs():
     assert second["efficiency"] == pytest.approx(32 / 20 / 2)
 
 
+@pytest.mark.slow
 def test_a_study_runs_and_is_collected(tiny):
     launcher(2)
     command = [
@@ -106,6 +107,7 @@ def test_batch_scripts_are_written_for_each_point(tiny, capsys):
     assert "no finished points" in call(main, capsys, "collect", folder, status=2)
 
 
+@pytest.mark.slow
 def test_the_benchmark_reports_fft_units_and_the_baseline(tiny, capsys, monkeypatch):
     """Its arithmetic and its tidiness, not the speed; so its dozen jobs run in this process."""
 

@@ -194,6 +194,7 @@ def test_inverse_variance_adds_over_area(folder):
     np.testing.assert_allclose(arrays["cmb/ivar"], 30**2 / 10**2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_counts_and_completeness_give_overdensity_and_density_on_two_ranks(folder):
     WRITERS["ring"](folder / "map.fits")
     weights = 0.75 + 0.25 * hp.pix2vec(NSIDE, np.arange(len(RING)))[1]

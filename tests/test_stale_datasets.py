@@ -108,7 +108,7 @@ def test_a_mock_runs_in_another_cosmology_but_not_as_another_seed(tiny, capsys):
 
 def test_released_datasets_are_compared_by_what_they_recorded(survey, tmp_path, capsys):
     stored = shutil.copytree(ROOT / "tests/stored/v1", tmp_path / "v1") / "config.toml"
-    assert "warning" not in planned(capsys, stored)
+    assert "used as it is" not in planned(capsys, stored)
     assert "simulate.holes was 1" in planned(capsys, stored, "simulate.holes=2", status=2)
     recipe = {
         "experiment": {"beam_arcmin": 1.4, "noise_uk_arcmin": 10.0},

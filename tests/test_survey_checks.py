@@ -83,6 +83,7 @@ def test_an_inverse_variance_goes_by_its_own_unit(survey):
         survey.prepare(key)
 
 
+@pytest.mark.slow
 def test_a_taper_is_no_completeness(survey, caplog):
     survey.write_map("mask.fits", TAPER)
     survey.prepare("prepare.galaxy_mask.path=mask.fits")

@@ -65,6 +65,7 @@ def test_a_rank_that_hangs_in_a_step_ends_the_job(tiny):
     assert "in slow" in output  # the stack of the rank that hangs
 
 
+@pytest.mark.slow
 def test_a_suspended_job_is_safe_and_a_stopped_rank_ends_it(tiny):
     log = tiny.parent / "job.log"
     with started([*EACH_STATUS, "kszhpc-map", tiny, *sets(*KEYS, *ENDLESS)], log, 2) as job:

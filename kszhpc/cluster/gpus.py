@@ -82,10 +82,8 @@ def _uuid(ordinal: int) -> str | None:
     with suppress(OSError, AttributeError):
         driver = ctypes.CDLL("libcuda.so.1")
         device, uuid = ctypes.c_int(), ctypes.create_string_buffer(16)
-        if not (
-            driver.cuDeviceGet(ctypes.byref(device), ordinal)
-            or driver.cuDeviceGetUuid_v2(uuid, device)
-        ):
+        failed = driver.cuDeviceGet(ctypes.byref(device), ordinal)
+        if not (failed or driver.cuDeviceGetUuid_v2(uuid, device)):
             return uuid.raw.hex()
     return None
 

@@ -28,13 +28,8 @@ def slurm_seconds_left() -> float | None:
     if task := os.environ.get("SLURM_ARRAY_TASK_ID"):  # one task's job ID is the whole array's
         job = f"{os.environ.get('SLURM_ARRAY_JOB_ID', job)}_{task}"
     try:
-        answer = subprocess.run(
-            ["squeue", "--noheader", f"--jobs={job}", "--format=%L"],
-            capture_output=True,
-            text=True,
-            timeout=10,
-            check=True,
-        )
+        command = ["squeue", "--noheader", f"--jobs={job}", "--format=%L"]
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=10, check=True)
     except (OSError, subprocess.SubprocessError):
         log.warning("squeue gave no time limit; set checkpoint.wall_minutes to stop ahead of it")
         return None

@@ -45,10 +45,7 @@ PHOTO_Z = Feature("photo-z errors", lambda _, traits: traits.photo_z)
 MASKS = Feature("masks, uneven noise or edges", lambda _, traits: traits.masked)
 NOT_THE_PAPERS = Feature(
     "another model than the paper's",
-    lambda c, _: (
-        (c.model.posterior, c.model.prior, c.model.marginal_correction)
-        != ("joint", "diagonal", False)
-    ),
+    lambda c, _: c.model.unknown_fields != 1 or c.model.prior == "coupled" or c.has_determinant,
 )
 THEORY_DETERMINANT = Feature(
     '`model.determinant = "theory"`',
@@ -71,12 +68,7 @@ CONFLICTS = (
     (KNOWN, NETWORK, "each gives the template", "Drop one"),
     (KNOWN, GALAXIES, "the electrons replace the galaxies", "Drop one"),
     (NETWORK, _key("model.posterior", "correlated"), "each models δe given δg", "Drop one"),
-    (
-        GALAXIES,
-        _key("model.prior", "diagonal"),
-        "galaxies tell of v in other bins only",
-        "Drop one",
-    ),
+    (GALAXIES, _key("model.prior", "diagonal"), "they tell of v in other bins only", "Drop one"),
     (RECIPE, NOT_THE_PAPERS, "it is written for that model alone", PAPERS_MODEL),
     (RECIPE, NETWORK, "its template is linear", "Drop one"),
     (RECIPE, PHOTO_Z, "it treats each bin alone", "Drop the recipe"),

@@ -4,17 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from kszhpc.config.section import (
-    MAX_BINS,
-    MAX_REDSHIFT,
-    AnyCase,
-    File,
-    PerBin,
-    Positive,
-    Section,
-    Shape,
-    key,
-)
+from kszhpc.config import section
+from kszhpc.config.section import AnyCase, File, PerBin, Positive, Section, Shape, key
 from kszhpc.config.survey_files import Prepare
 
 
@@ -211,9 +202,9 @@ class Experiment(Section):
 class Survey(Section):
     """The galaxies' redshift bins, for `kszhpc-simulate` and `kszhpc-prepare`."""
 
-    bins: int = key(60, "bins of equal comoving width", ge=1, le=MAX_BINS)
+    bins: int = key(60, "bins of equal comoving width", ge=1, le=section.MAX_BINS)
     z_min: Positive = key(0.5, "near edge of the first bin")
-    z_max: Positive = key(3.0, "far edge of the last bin", le=MAX_REDSHIFT)
+    z_max: Positive = key(3.0, "far edge of the last bin", le=section.MAX_REDSHIFT)
     z_edges: list[float] | None = key(None, "every edge, in place of the three keys above")
     density_factor: Positive = key(1.0, "a mock's galaxy density over LSST's")
     per_arcmin2: PerBin | None = key(None, "galaxies per arcmin² in each bin, or one value for all")

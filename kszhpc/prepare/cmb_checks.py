@@ -36,13 +36,9 @@ def constant_fill(values: Array, good: Array, path: Path) -> float | None:
         if found[first] != 0 or counts[first] < max(1e-3 * counts.sum(), 2):
             return None
     share = 100 * counts[first] / counts.sum()
-    log.info(
-        "%s: %.2g%% of the pixels are exactly %g, and count as unobserved",
-        path,
-        share,
-        found[first],
-    )
-    return float(found[first])
+    fill = float(found[first])
+    log.info("%s: %.2g%% of the pixels are exactly %g, and count as unobserved", path, share, fill)
+    return fill
 
 
 def check_rms(rms: float, unit: str, path: Path) -> None:

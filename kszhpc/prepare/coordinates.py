@@ -48,11 +48,7 @@ class Coordinates:
         own_way = randoms and not all(matching_columns(table, [n]) for n in given if n)
         if own_way:
             given = [None, None]
-        found = [
-            names
-            for names in usual
-            if all(matching_columns(table, names[k]) for k in names if k != "z")
-        ]
+        found = [n for n in usual if all(matching_columns(table, n[k]) for k in ("ra", "dec"))]
         self.names = [
             find_column(table, key, [name] if name else (found or usual)[0][key])
             for key, name in zip(("ra", "dec"), given, strict=True)
@@ -67,10 +63,8 @@ class Coordinates:
                 'is needed. Set it to "galactic".'
             )
         self.frame = settle(table.path, f"{KEY}.frame", stated or frame or FRAMES[0], frame, FRAMES)
-        units = [
-            settings.angle_unit,
-            "deg" if settings.angle_unit == "hourangle" else settings.angle_unit,
-        ]
+        unit = settings.angle_unit
+        units = [unit, "deg" if unit == "hourangle" else unit]
         scales = [_degrees(table, *pair) for pair in zip(self.names, units, strict=True)]
         if scales.count(None) == 1 and in_units_of("rad", "deg") in scales:
             raise InputError(

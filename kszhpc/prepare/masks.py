@@ -66,9 +66,6 @@ class GalaxyMasks:
         if self._settings.galaxy_masks is None:
             return None
         like = self._settings.galaxy_mask or self._settings.galaxies
-        source = SkyMap(
-            path=self._settings.galaxy_masks[index],
-            frame=like.frame if like else None,
-            ordering=like.ordering if like else None,
-        )
+        stated = like.model_dump(include={"frame", "ordering"}) if like else {}
+        source = SkyMap(path=self._settings.galaxy_masks[index], **stated)
         return read_completeness(source, "prepare.galaxy_mask", self._target)

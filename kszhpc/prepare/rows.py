@@ -77,11 +77,8 @@ class RowReader:
         cuts = {n: c for n, c in settings.cuts.items() if not (randoms and n.lower() in redshifts)}
         self.lacking = [name for name in cuts if randoms and not matching_columns(table, [name])]
         cuts |= {} if randoms else settings.galaxy_cuts
-        self._cuts = {
-            name: (find_column(table, "cuts", [name]), limits)
-            for name, limits in cuts.items()
-            if name not in self.lacking
-        }
+        cuts = {name: limits for name, limits in cuts.items() if name not in self.lacking}
+        self._cuts = {n: (find_column(table, "cuts", [n]), limits) for n, limits in cuts.items()}
         self._weights = table
         if weight_path:
             key = f"{KEY}.weight_table"

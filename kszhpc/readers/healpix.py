@@ -118,10 +118,8 @@ class HealpixRegion:
         """Through spherical harmonics, transforming only the rings that cross the disc."""
         l_max = int(min(l_stop, self.l_limit))
         rings = ducc0.healpix.Healpix_Base(self.nside, "RING").sht_info()
-        first, last = (
-            np.searchsorted(rings["ringstart"], self._pixels[[0, -1]].astype(np.uint64), "right")
-            - 1
-        )
+        ends = self._pixels[[0, -1]].astype(np.uint64)
+        first, last = np.searchsorted(rings["ringstart"], ends, "right") - 1
         rings = {name: np.array(array[first : last + 1]) for name, array in rings.items()}
         offset = int(rings["ringstart"][0])
         rings["ringstart"] -= np.uint64(offset)

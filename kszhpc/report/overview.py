@@ -49,11 +49,7 @@ def overview(result: Result) -> Figure:
             ell = np.arange(first, len(square))
             axes.plot(ell, np.sqrt(square[first:]), color=COLOURS[name], label=LABELS[name])
         axes.set_title("expected correlation with the truth")
-    axes.set(
-        xlabel="multipole l",
-        ylabel="r(l)",
-        ylim=(-0.1, 1.02),
-        xlim=(0, result.attributes["l_split"]),
-    )
+    axes.set(xlabel="multipole l", ylabel="r(l)", ylim=(-0.1, 1.02))
+    axes.set_xlim(0, result.attributes["l_split"])
     axes.legend(frameon=False, loc="upper right")
     return figure

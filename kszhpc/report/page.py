@@ -67,12 +67,8 @@ def table(rows: list[list[Any]], header: list[str] | None = None) -> str:
         texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
         return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
 
-    return (
-        "<table>"
-        + (line(header, "th") if header else "")
-        + "".join(line(r, "td") for r in rows)
-        + "</table>"
-    )
+    lines = [line(header, "th") if header else "", *(line(row, "td") for row in rows)]
+    return f"<table>{''.join(lines)}</table>"
 
 
 def _flat(tree: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
@@ -103,10 +99,8 @@ def _overview(result: Result) -> Iterator[str]:
     yield table(rows)
     if scores := summary.get("scores"):
         columns = ("slope", "rms_error_kms", "gain_over_qe", "gain_over_filtered_qe")
-        rows = [
-            [part.get("z", "all"), *(part[name] for name in columns)]
-            for part in (*scores["thirds"], scores)
-        ]
+        parts = (*scores["thirds"], scores)
+        rows = [[part.get("z", "all"), *(part[name] for name in columns)] for part in parts]
         yield table(
             rows, ["z", "slope", "rms error (km/s)", "gain over QE", "gain over filtered QE"]
         )
@@ -167,11 +161,9 @@ def write_report(run: Path) -> Path:
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     head += f"<title>{title}</title><style>{STYLE}</style>"
     page = [
-        "<!doctype html>",
-        f'<html lang="en"><head>{head}</head><body>',
+        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>',
         *parts,
-        "</body></html>",
-        "",
+        "</body></html>\n",
     ]
     write_small(directory / "report.html", "\n".join(page))
     return directory / "report.html"

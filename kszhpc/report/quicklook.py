@@ -25,10 +25,8 @@ def quicklook(look: Look) -> Figure:
     figure, axes = panels(2, 3, 4.2, 3.5)
     header, edges = look.header, look.header.z_edges
     label = f"galaxies, z = {edges[look.bin]:.2f} to {edges[look.bin + 1]:.2f}"
-    for row, values, title, unit in (
-        (0, look.temperature, "CMB", "µK"),
-        (1, look.galaxies, label, "δ"),
-    ):
+    maps = (("CMB", look.temperature, "µK"), (label, look.galaxies, "δ"))
+    for row, (title, values, unit) in enumerate(maps):
         figure.colorbar(show_map(axes[row, 0], values, header.patch, title), label=unit)
     plot_power(axes[0, 1], look.cmb_power, "CMB power (µK²)", "even part of the noise")
     plot_power(axes[1, 1], look.galaxy_power, "galaxy power", "shot noise")

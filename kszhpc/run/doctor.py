@@ -45,19 +45,13 @@ class Doctor:
         if names == {None}:
             return NOTE, f"none, so jobs run on one rank only. {MPI_ADVICE}"
         if len(names) > 1:
-            return (
-                FAILED,
-                f"ranks load different libraries, {names}. Load the same modules on every node.",
-            )
+            return FAILED, f"ranks load different libraries, {names}. Load the same modules on all."
         return OK, str(names.pop())
 
     def _launcher(self) -> Finding:
         launch = launcher.detect(os.environ)
         if launch is None or self.world.size == 1:
-            return (
-                NOTE,
-                "one rank. To test a real launch, run `srun -n 2 kszhpc-doctor` or use mpiexec.",
-            )
+            return NOTE, "one rank. To test a launch, run `srun -n 2 kszhpc-doctor` or use mpiexec."
         places = self.world.gather((self.placement.host, self.placement.local_rank))
         listed = ", ".join(f"{host}:{local_rank}" for host, local_rank in places)
         return OK, (
@@ -124,10 +118,7 @@ class Doctor:
         agreed = all(world.gather(whole))
         world.once(path.unlink)
         if not agreed:
-            return (
-                FAILED,
-                f"ranks read back other values in {self.directory}. Try KSZHPC_SERIAL_HDF5=1.",
-            )
+            return FAILED, f"ranks read other values in {self.directory}. Try KSZHPC_SERIAL_HDF5=1."
         if uses_mpio(world):
             return OK, f"all ranks wrote one file through mpio in {self.directory}"
         if h5py.get_config().mpi:
@@ -140,12 +131,10 @@ class Doctor:
     def _cache(self) -> Finding:
         from kszhpc.theory.cache import cache_directory
 
+        folder = cache_directory()
         try:
-            cache_directory().mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=cache_directory()).close()
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
         except OSError as error:
-            return (
-                NOTE,
-                f"{cache_directory()}: {error.strerror}. Set KSZHPC_CACHE to a writable directory.",
-            )
-        return OK, str(cache_directory())
+            return NOTE, f"{folder}: {error.strerror}. Set KSZHPC_CACHE to a writable directory."
+        return OK, str(folder)

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +71,8 @@ class _Source:
         """Band by band, how well each template correlates with the truth."""
         sky, header, band = self.sky, self.dataset.header, self.sky.band
         bands = sky.band_powers(np.linspace(band.l_split, band.l_max, 13))
-        apply, rows = jax.jit(resnet.apply_tiled), []
+        apply, rows, pairs = jax.jit(resnet.apply_tiled), [], []
+        order = sky.sorted_modes(edges := np.append(band.l_split, bands.upper).astype(int))
         for a, estimate, electrons, seen in self.maps():
             window, output = sky.taper(seen, 6.0), apply(weights, estimate, self.input.contexts[a])
             truth = bands.modes(electrons, window)
@@ -78,8 +80,12 @@ class _Source:
             cross = np.array([bands.cross(truth, guess) for guess in guesses])
             slopes = cross / [bands.cross(guess, guess) for guess in guesses]
             rows.append([slopes[0], *(slopes * cross / bands.cross(truth, truth))])
+            if not self.spectra.mixing.is_exact:
+                pairs.append(
+                    [order.of_map(sky.pad(m * window)) for m in (electrons, sky.crop(output))]
+                )
         regression, network_r2, linear_r2 = self.world.all_bins(np.array(rows)).swapaxes(0, 1)
-        return {
+        found = {
             "ell": bands.ell,
             "l_range": np.array([band.l_split, band.l_max]),
             "z": (header.z_edges[1:] + header.z_edges[:-1]) / 2,
@@ -90,6 +96,24 @@ class _Source:
             "network_r2": network_r2,
             "linear_r2": linear_r2,
         }
+        if not pairs:
+            return found
+        parts = (
+            np.array([[m[low:high] for m in p] for p in pairs])
+            for low, high in pairwise(order.cuts)
+        )
+        fits = map(_joint_regression, map(self.world.all_bins, parts), regression.T)
+        mixing, overlap, r2 = map(np.array, zip(*fits, strict=True))
+        return found | {"edges": edges, "mixing": mixing, "overlap": overlap, "network_r2": r2.T}
+
+
+def _joint_regression(modes: Array, alone: Array) -> tuple[Array, ...]:
+    """Of δe on the templates of all bins, from one band's modes of both: (bins, 2, modes)."""
+    truth, guess = modes[:, 0], modes[:, 1] * alone[:, None]
+    cross, auto = ((guess @ other.conj().T).real for other in (truth, guess))
+    mixing = np.linalg.solve(auto, cross).T
+    sigma = np.sqrt(np.diag(mixing @ cross))
+    return mixing, mixing @ cross / np.outer(sigma, sigma), sigma**2 / np.sum(abs(truth) ** 2, 1)
 
 
 def _config_for(config: Config, role: str, weights_path: Path) -> Config:

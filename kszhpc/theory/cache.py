@@ -49,11 +49,8 @@ def cached(name: str, inputs: object, compute: Callable[[], dict[str, Array]]) -
             np.savez(stream, allow_pickle=False, **arrays)
         temporary.replace(path)
     except OSError as error:
-        log.warning(
-            "cannot cache theory in %s (%s); set KSZHPC_CACHE to a writable directory",
-            path.parent,
-            error.strerror,
-        )
+        mend = "set KSZHPC_CACHE to a writable directory"
+        log.warning("cannot cache theory in %s (%s); %s", path.parent, error.strerror, mend)
         with suppress(OSError):
             temporary.unlink()
     return arrays

@@ -38,8 +38,5 @@ class TracerSpectra(NamedTuple):
         cls, matter_cl: Array, bias: Array, profile: Array, correlation: float
     ) -> "TracerSpectra":
         """Linearly biased galaxies, and gas that follows the matter in part."""
-        return cls(
-            gg=bias[:, None] ** 2 * matter_cl,
-            ge=correlation * bias[:, None] * profile * matter_cl,
-            ee=profile**2 * matter_cl,
-        )
+        gg = bias[:, None] ** 2 * matter_cl
+        return cls(gg, correlation * bias[:, None] * profile * matter_cl, profile**2 * matter_cl)

@@ -46,14 +46,10 @@ def _tables(cosmology: Cosmology, z_edges: Array, l_split: int) -> dict[str, Arr
         primordial = (
             9 / 25 * 2 * np.pi**2 * cosmology.As * (k / PIVOT_PER_MPC) ** (cosmology.ns - 1) / k**3
         )
-        windows = np.concatenate(
-            [
-                k * growth * mean,
-                -rate * np.diff(slope, axis=0) / width,
-                k * np.sqrt(primordial / power) * mean,
-                velocity_windows(universe, edges, k, value),
-            ]
-        )
+        density, distortion = k * growth * mean, -rate * np.diff(slope, axis=0) / width
+        potential = k * np.sqrt(primordial / power) * mean
+        flow = velocity_windows(universe, edges, k, value)
+        windows = np.concatenate([density, distortion, potential, flow])
         matrices.append((windows * (2 / np.pi * power * (k[1] - k[0]))) @ windows.T)
     return {"ell": nodes, "cl": np.array(matrices)}
 

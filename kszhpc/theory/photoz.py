@@ -15,10 +15,8 @@ TAIL = 0.03
 def _extended(z_edges: Array, before: int, after: int) -> Array:
     """With more shells at each end, as wide as the bin there."""
     near, far = np.diff(z_edges)[[0, -1]]
-    nearer, farther = (
-        z_edges[0] - near * np.arange(before, 0, -1),
-        z_edges[-1] + far * np.arange(1, after + 1),
-    )
+    nearer = z_edges[0] - near * np.arange(before, 0, -1)
+    farther = z_edges[-1] + far * np.arange(1, after + 1)
     return np.concatenate([nearer, z_edges, farther])
 
 

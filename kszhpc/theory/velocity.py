@@ -90,10 +90,8 @@ def bessel(ell: int, x: Array, orders: tuple[int, ...] = (0,)) -> list[Array]:
     if set(orders) - {0}:
         spline = make_interp_spline(grid, tables[0], 5)
         tables |= {1: spline(grid, 1), -1: spline.antiderivative()(grid)}
-    return [
-        map_coordinates(tables[order], [x / step + rim], order=3, mode="nearest")
-        for order in orders
-    ]
+    places = [x / step + rim]
+    return [map_coordinates(tables[n], places, order=3, mode="nearest") for n in orders]
 
 
 def velocity_windows(universe: Universe, chi_edges: Array, k: Array, at_edges: Array) -> Array:

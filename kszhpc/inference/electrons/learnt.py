@@ -1,6 +1,7 @@
 """The network's template of the electrons."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from kszhpc.cluster.world import World
 from kszhpc.inference.electrons import resnet
 from kszhpc.inference.electrons.linear import LinearUnknowns, Unknowns
 from kszhpc.inference.model.tracers import Tracers
+from kszhpc.inference.model.wiener import across_bins
 from kszhpc.sky.harmonics import Filter
 from kszhpc.sky.patch import Array, Band
 from kszhpc.sky.primitives import stack_bins
@@ -69,8 +71,7 @@ class LearntUnknowns(NamedTuple):
 class LearntElectrons:
     """`regression` is ⟨δe t⟩ / ⟨t t⟩ for the network's output t, and `r2` is their correlation².
 
-    Both are (bins, l), measured against a truth. They make t an unbiased predictor of δe. Under
-    photo-z errors the templates of two bins correlate as the network's inputs do.
+    Both are (bins, l), measured against a truth. They make t an unbiased predictor of δe.
     """
 
     def __init__(
@@ -79,14 +80,13 @@ class LearntElectrons:
         self._tracers, self.input = tracers, NetworkInput(tracers)
         sky, spectra, bins = tracers.sky, tracers.spectra, tracers.bins
         wiener, ee = tracers.wiener.power(sky.band), sky.band.restrict(spectra.tracers.ee)
-        gain = np.sqrt(r2 * ee / np.maximum(wiener.resolved, np.finfo(float).tiny))
         unknown = np.minimum(wiener.unknown[:1], (1 - r2) * ee)
-        self.power = wiener.scaled(gain)._replace(resolved=r2 * ee, unknown=unknown)
+        self.power = wiener._replace(resolved=r2 * ee, unknown=unknown)
         transfers = spectra.ksz_amplitude[:, None] * sky.band.restrict(regression)
         parts = (weights, self.input.contexts[bins], transfers[bins].astype(np.float32))
         self._predict = Predictor(*jax.device_put(parts), sky.device_filter())  # type: ignore[call-arg]
 
-    def templates(self, world: World) -> Iterator[jax.Array]:
+    def templates(self, world: World) -> Iterator[jax.Array | Array]:
         return (self._predict(a, field) for a, field in enumerate(self.input.estimates(world)))
 
     def unknowns(self, world: World, fields: int, templates: jax.Array) -> Unknowns:
@@ -94,3 +94,26 @@ class LearntElectrons:
         of_input = LinearUnknowns.build(sky, self.power.unknown[:fields, bins], np.ones(len(bins)))
         estimates = stack_bins(self.input.estimates(world), (len(bins), *sky.shape))
         return LearntUnknowns(of_input, self._predict, estimates, templates)
+
+
+class MixedLearntElectrons(LearntElectrons):
+    """Photo-z errors make neighbouring outputs overlap, so δe is regressed on those of all bins.
+
+    `mixing` is that regression, and `overlap` is the templates' correlation, in bands with `edges`.
+    """
+
+    def __init__(self, alone: LearntElectrons, edges: Array, mixing: Array, overlap: Array) -> None:
+        self._tracers, self.input, self._predict = alone._tracers, alone.input, alone._predict
+        f, sigma = self._tracers.spectra.ksz_amplitude, alone.power.resolved[:, edges[1:]].T ** 0.5
+        self._mix = partial(across_bins, self._tracers.sky, edges, mixing * f[:, None] / f)
+        self.power = alone.power._replace(
+            overlap=overlap * sigma[:, None] * sigma[..., None], edges=edges
+        )
+
+    def templates(self, world: World) -> Iterator[Array]:
+        return self._mix(world, super().templates(world))
+
+    def unknowns(self, world: World, fields: int, templates: jax.Array) -> Unknowns:
+        return super().unknowns(
+            world, fields, stack_bins(super().templates(world), templates.shape)
+        )

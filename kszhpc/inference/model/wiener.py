@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import numpy as np
@@ -16,6 +17,20 @@ STEP = 1.015  # a filter that mixes the bins is constant over this ratio in l
 
 Maps = Iterable[jax.Array | Array]  # one for each of this rank's bins
 BinFilter = Callable[[World, Maps], Iterator[jax.Array | Array]]  # which may exchange modes
+
+
+def across_bins(
+    sky: Sky, edges: Array, matrices: Iterable[Array], world: World, maps: Maps
+) -> Iterator[Array]:
+    """Mix the bins by a matrix for each band of l. Ranks exchange one band of modes at a time."""
+    order = sky.sorted_modes(edges)
+    rows = [order.of_map(np.asarray(field)) for field in maps]
+    for matrix, low, high in zip(matrices, order.cuts[:-1], order.cuts[1:], strict=True):
+        every = world.all_bins(np.array([row[low:high] for row in rows]))
+        mixed = matrix[world.slab(len(matrix))].astype(np.float32) @ every.view(np.float32)
+        for row, new in zip(rows, mixed.view(np.complex64), strict=True):
+            row[low:high] = new
+    return (order.to_map(rows.pop(0)) for _ in range(len(rows)))
 
 
 @dataclass(frozen=True)
@@ -82,23 +97,14 @@ class MixedBins(SeparateBins):
         matrix = np.linalg.solve(self._clustering(ell) + np.diag(self.spectra.shot_noise), cross).T
         return matrix, matrix @ cross
 
-    def _across(self, edges: Array, matrices: list[Array]) -> BinFilter:
-        def apply(world: World, maps: Maps) -> Iterator[Array]:
-            """Ranks exchange one narrow band of modes at a time."""
-            order, bins = self.sky.sorted_modes(edges), world.slab(self.spectra.bins)
-            rows = [order.of_map(np.asarray(field)) for field in maps]
-            for matrix, low, high in zip(matrices, order.cuts[:-1], order.cuts[1:], strict=True):
-                every = world.all_bins(np.array([row[low:high] for row in rows]))
-                mixed = matrix[bins].astype(np.float32) @ every.view(np.float32)
-                for row, new in zip(rows, mixed.view(np.complex64), strict=True):
-                    row[low:high] = new
-            return (order.to_map(rows.pop(0)) for _ in bins)
-
-        return apply
-
     def estimator(self, band: Band, amplitude: Array) -> BinFilter:
         edges, middles = self._narrow(band)
-        return self._across(edges, [amplitude[:, None] * self._matrices(ell)[0] for ell in middles])
+        return partial(
+            across_bins,
+            self.sky,
+            edges,
+            [amplitude[:, None] * self._matrices(ell)[0] for ell in middles],
+        )
 
     def power(self, band: Band) -> TemplatePower:
         """Unknown fields are independent between bins, so that no rank needs another's.
@@ -124,4 +130,4 @@ class MixedBins(SeparateBins):
         clustering = [0 * np.eye(self.spectra.bins), *map(self._clustering, middles)]
         floor = 1.001 * np.max([matrix.sum(1) for matrix in clustering], axis=0)
         roots = [np.linalg.cholesky(np.diag(floor) - matrix) for matrix in clustering]
-        return floor, self._across(np.array([-1, *edges]), roots)
+        return floor, partial(across_bins, self.sky, np.array([-1, *edges]), roots)

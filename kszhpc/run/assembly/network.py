@@ -9,9 +9,8 @@ from kszhpc.cluster.world import World
 from kszhpc.data.dataset import Dataset
 from kszhpc.data.network import read_network
 from kszhpc.errors import InputError
-from kszhpc.inference.electrons.learnt import LearntElectrons
+from kszhpc.inference.electrons.learnt import LearntElectrons, MixedLearntElectrons
 from kszhpc.inference.model.tracers import Tracers
-from kszhpc.sky.patch import Array
 
 log = logging.getLogger(__name__)
 
@@ -34,30 +33,30 @@ def learnt_electrons(
             "only. Train it with this model.l_split and model.l_max."
         )
     z = (header.z_edges[1:] + header.z_edges[:-1]) / 2
-
-    def at_bins(values: Array) -> Array:
-        return np.asarray(
-            np.apply_along_axis(lambda column: np.interp(z, measured["z"], column), 0, values)
+    between = np.array([np.interp(z, measured["z"], unit) for unit in np.eye(len(measured["z"]))]).T
+    purity = np.diag(spectra.mixing.inner) / (
+        between @ measured["purity"] if "purity" in measured else 1
+    )
+    same_bins = z.shape == measured["z"].shape and np.allclose(z, measured["z"], 0.01)
+    mixed = not spectra.mixing.is_exact
+    if mixed != ("mixing" in measured) or (
+        mixed and not (same_bins and np.allclose(purity, 1, 0.1))
+    ):
+        raise InputError(
+            f"{path} was trained with other photo-z errors or other bins. Train it again."
         )
-
+    ell = np.arange(tracers.sky.length)
     regression, r2 = (
-        np.array(
-            [
-                np.interp(np.arange(tracers.sky.length), measured["ell"], row)
-                for row in at_bins(measured[name])
-            ]
-        )
+        np.array([np.interp(ell, measured["ell"], row) for row in between @ measured[name]])
         for name in ("regression", "network_r2")
     )
     electrons = LearntElectrons(tracers, stored.weights, regression, r2)
-    purity = at_bins(measured.get("purity", np.ones(len(measured["z"]))))
+    if mixed:
+        edges = measured["edges"].clip(band.l_split, band.l_max)
+        electrons = MixedLearntElectrons(electrons, edges, measured["mixing"], measured["overlap"])
     levels = {
-        "shot noise": spectra.shot_noise / np.exp(at_bins(np.log(measured["shot_noise"]))),
-        "electron rms": np.exp(
-            electrons.input.contexts[:, 0] - at_bins(measured["contexts"])[:, 0]
-        ),
-        "share of galaxies that photo-z errors leave in place": np.diag(spectra.mixing.inner)
-        / purity,
+        "shot noise": spectra.shot_noise / np.exp(between @ np.log(measured["shot_noise"])),
+        "electron rms": np.exp(electrons.input.contexts - between @ measured["contexts"])[:, 0],
     }
     for name, ratio in levels.items():
         worst = int(np.argmax(np.abs(np.log(ratio))))

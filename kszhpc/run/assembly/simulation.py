@@ -45,10 +45,8 @@ def mock_survey(
     z_edges = world.once(lambda: inputs.redshift_edges(config))
     cmb_cl, shells = inputs.theory(world, config, z_edges, patch.l_corner + 1)
     density, bias = mock_galaxies(config, z_edges, shells.z)
-    periodic, photo_z = (
-        bool(config.simulate and config.simulate.periodic),
-        inputs.photo_z(config, z_edges, density),
-    )
+    periodic = bool(config.simulate and config.simulate.periodic)
+    photo_z = inputs.photo_z(config, z_edges, density)
     return Header(patch, periodic, z_edges, density, bias, photo_z), instrument, shells, cmb_cl
 
 
