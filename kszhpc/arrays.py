@@ -164,7 +164,7 @@ class Estimate(dict[str, Array]):
 
         from kszhpc.sky.projection import Projection
 
-        attributes, (ny, nx) = self._maps.attributes, self._maps["cmb/temperature"].shape
+        attributes, (ny, nx) = self._maps.attributes, self._maps["cmb/temperature"].shape[-2:]
         if "wcs" not in attributes:
             raise InputError(
                 "these maps have no place on the sky. Make them with Maps.from_pixell."
@@ -223,8 +223,8 @@ def _products(maps: Maps, config: Config) -> Iterator[tuple[Products, dict[str, 
 def estimate_qe(maps: Maps, **sections: Section) -> Estimate:
     """The quadratic estimator, as `velocity_qe` in km/s, with its noise and its Wiener filter."""
     with _products(maps, _config(sections)) as (products, known):
-        binned, shared, _ = products.of_quadratic_estimator()
-        return Estimate(binned | shared | known, maps, {})
+        binned, shared, _, findings = products.of_quadratic_estimator()
+        return Estimate(binned | shared | known, maps, findings)
 
 
 def estimate_map(maps: Maps, **sections: Section) -> Estimate:
@@ -237,9 +237,13 @@ def estimate_map(maps: Maps, **sections: Section) -> Estimate:
             world, config, Watch(world, StopRequest()), {}, problem.spectra.bins, problem.masked
         )
         position = solve.run(assembly.solver, assembly.posterior, [])["position"]
-        binned, shared = products.of_solution(assembly, position, lambda _, compute: compute())
+        binned, shared, findings = products.of_solution(
+            assembly, position, lambda _, compute: compute()
+        )
         shared |= known | {"history": np.array(solve.history)}
         solve.warn_if_unsettled()
         return Estimate(
-            binned | shared, maps, solve.outcome() | figures_of_merit(world, binned, shared)
+            binned | shared,
+            maps,
+            solve.outcome() | findings | figures_of_merit(world, binned, shared),
         )

@@ -158,5 +158,10 @@ def slope(truth, estimate):
     return float((truth * estimate).sum() / (estimate**2).sum())
 
 
+def centred(maps):
+    """Without each bin's mean, which marginalising the foregrounds gives up."""
+    return maps - maps.mean((1, 2), keepdims=True)
+
+
 def relative(first, second):
     return float((((first - second) ** 2).sum() / (second**2).sum()) ** 0.5)

@@ -64,6 +64,7 @@ def write_shells(folder, convention):
     return pairs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("convention", "other"), [("momentum", "mean"), ("mean", "momentum")])
 def test_shells_become_a_dataset_with_its_truth(tmp_path, convention, other):
     pairs, config = write_shells(tmp_path, convention), tmp_path / "config.toml"

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from pixell import enmap
-from support import ROOT, relative, slope, solve
+from support import ROOT, centred, relative, slope, solve
 
 import kszhpc
 
@@ -82,6 +82,7 @@ def test_pixell_maps_come_back_in_their_place():
     coarse = enmap.enmap(mock["truth/velocity"])
     places = temperature.sky2pix(found.posmap(safe=False), safe=False) * coarse.shape[-1] / 256
     truth, found = np.asarray(coarse.at(places, unit="pix", border="nearest")), np.asarray(found)
+    truth, found = centred(truth), centred(found)
     assert slope(truth, found) == pytest.approx(1, abs=0.15)
     assert np.corrcoef(truth.ravel(), found.ravel())[0, 1] > 0.8
     with pytest.raises(kszhpc.InputError, match="from_pixell"):

@@ -28,6 +28,7 @@ def test_qe_residual_power_matches_its_noise_on_gaussian_mocks(tiny):
     assert np.average(ratio.mean(0), weights=modes) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -59,6 +60,7 @@ def test_exact_masks_are_calibrated_and_beat_apodising(tiny):
     assert error < relative(inside(apodised, "velocity", footprint), truth)
 
 
+@pytest.mark.slow
 def test_masks_may_differ_by_bin_and_from_the_cmbs(tiny):
     solve(tiny, *MOCK, *MASKED, VELOCITY, "solver.max_steps=1")
     with h5py.File(tiny.parent / "dataset.h5", "r+") as file:

@@ -101,6 +101,8 @@ RECIPE = (
     "model.marginal_correction=false",
 )
 KNOWN, NETWORK, MASK = "model.electrons=known", "model.network=net.h5", "simulate.edge=0.2"
+CHANNEL = "{frequency_ghz=90,noise_uk_arcmin=5,beam_arcmin=2}"
+CHANNELS = f"simulate.channels=[{CHANNEL},{CHANNEL}]"
 # For each row of the table, keys that meet it and no other.
 REFUSED = [
     ("solver.method=cg",),
@@ -119,10 +121,17 @@ REFUSED = [
     ("model.masking=apodise",),
     ('fit.parameters=["feedback_scale"]', "model.spectra=dataset"),
     ("simulate.noise_correlation=0.5", "simulate.noise_variation=2"),
+    (CHANNELS, "model.masking=apodise"),
+    (CHANNELS, "model.correlated_noise=true"),
+    (CHANNELS, "simulate.noise_correlation=0.5"),
+    (CHANNELS, 'model.deproject=["tsz","cib"]'),
+    (*RECIPE, "model.unresolved_velocity=true"),
+    ("errors.hessian_l_max=100", "model.unresolved_velocity=true"),
+    ("errors.hessian_l_max=100", "model.foregrounds=marginalise"),
 ]
 
 
-@pytest.mark.parametrize(("keys", "row"), zip(REFUSED, CONFLICTS, strict=True))
+@pytest.mark.parametrize(("keys", "row"), list(zip(REFUSED, CONFLICTS, strict=True)))
 def test_a_conflict_is_refused_before_a_mock_is_made(tiny, capsys, keys, row):
     first, _, reason, mend = row
     if "fit" in first.name:

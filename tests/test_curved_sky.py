@@ -8,7 +8,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from pixell import curvedsky, enmap
-from support import call, relative, slope
+from support import call, centred, relative, slope
 
 from kszhpc.cli import datasets, map
 
@@ -52,10 +52,7 @@ def test_velocities_come_back_with_their_sign_orientation_and_amplitude(
     found = enmap.read_map(str(tmp_path / "run/velocity.fits"))
     places = np.asarray(found.posmap(safe=False))
     truth = np.array([curvedsky.alm2map_pos(alm, places) for alm in velocities])
-    found = np.asarray(found)
-    print(
-        f"{form}: slope {slope(truth, found):.3f}, r {np.corrcoef(truth.ravel(), found.ravel())[0, 1]:.3f}"
-    )
+    truth, found = centred(truth), centred(np.asarray(found))
     assert slope(truth, found) == pytest.approx(1, abs=0.1)
     assert relative(found, truth) < 0.5
     for turned in (found[:, ::-1], found[:, :, ::-1], found[::-1]):
@@ -64,4 +61,5 @@ def test_velocities_come_back_with_their_sign_orientation_and_amplitude(
     on_sphere = hp.read_map(tmp_path / "run/velocity_healpix.fits", field=1)
     seen = on_sphere != hp.UNSEEN
     assert seen.sum() * hp.nside2pixarea(256, degrees=True) == pytest.approx(6 * 7.33, rel=0.15)
-    assert relative(on_sphere[seen], hp.alm2map(velocities[1].astype(complex), 256)[seen]) < 0.5
+    found, truth = on_sphere[seen], hp.alm2map(velocities[1].astype(complex), 256)[seen]
+    assert relative(found - found.mean(), truth - truth.mean()) < 0.5

@@ -5,7 +5,7 @@ import h5py
 import numpy as np
 import pytest
 from pixell import enmap
-from support import ROOT, run, slope
+from support import ROOT, centred, run, slope
 
 import kszhpc
 
@@ -32,6 +32,7 @@ def test_the_tutorial_runs_and_finds_the_velocities(tmp_path):
         np.asarray(coarse.at(places, unit="pix", border="nearest")),
         np.asarray(velocity),
     )
+    truth, velocity = centred(truth), centred(velocity)
     assert (
         0.85 < slope(truth, velocity) < 1.15
         and np.corrcoef(truth.ravel(), velocity.ravel())[0, 1] > 0.8

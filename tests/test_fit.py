@@ -173,6 +173,7 @@ def test_estimates_and_errors_match_the_dense_marginal_likelihood(tiny, monkeypa
     np.testing.assert_allclose(sigma, error, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_all_four_are_recovered_within_the_budget_and_the_forecast(tiny, capsys):
     truth = {"velocity_bias": 0.6, "galaxy_bias": 1.2, "f_nl": 50.0, "feedback_scale": 0.35}
     keys = (

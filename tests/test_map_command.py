@@ -104,7 +104,7 @@ def with_nan(values):
         ),
         (lambda file: file.move("cmb/beam", "cmb/beams"), "did you mean cmb/beam"),
         (lambda file: file.pop("cmb/temperature"), "cmb/temperature is missing"),
-        (lambda file: file.attrs.update(version=2), "Upgrade kszhpc"),
+        (lambda file: file.attrs.update(version=99), "Upgrade kszhpc"),
         (lambda file: file.attrs.update(pixel_arcmin=2.0), "past the Nyquist"),
     ],
 )

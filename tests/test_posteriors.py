@@ -157,6 +157,7 @@ def test_measured_determinant_equals_theory_on_average(tiny):
     )
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_is_the_same_posterior(tiny):
     """In pixel coordinates, with an explicit CMB, it has the gradient in v of `joint`."""
     parts = build(tiny, "model.prior=diagonal", "model.marginal_correction=false")
@@ -184,6 +185,7 @@ def test_the_papers_recipe_is_the_same_posterior(tiny):
     assert relative(whitened.base.whitening.pull_back({"velocity": by_mode}), expected) < 0.02
 
 
+@pytest.mark.slow
 def test_adam_steps_as_optax_does_and_copies_no_slab(tiny):
     posterior = build(tiny, "survey.bins=40", "simulate.pixels=64").posterior
     solver = Adam((("velocity", 0.3), ("density", 0.3)), b1=0.8, b2=0.9, epsilon=0.1)

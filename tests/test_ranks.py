@@ -50,6 +50,7 @@ def test_uneven_slabs_give_the_answer_of_one_rank(tiny, keys, ranks):
         assert relative(spread[name].astype(float), alone[name].astype(float)) < 1e-3, name
 
 
+@pytest.mark.slow
 def test_bad_input_on_one_rank_exits_2_on_all_with_one_message(tiny):
     with h5py.File(kszhpc.make_dataset(kszhpc.load_config(tiny)), "r+") as file:
         file["galaxies/overdensity"][4, 0, 0] = np.inf
@@ -67,6 +68,7 @@ def test_a_bad_config_exits_2_on_all_with_one_message(tiny, key, message):
     assert output.count("status 2") == 3 and output.count(message) == 1
 
 
+@pytest.mark.slow
 def test_an_exception_on_one_rank_ends_all_with_its_message(tiny):
     script = tiny.parent / "failing.py"
     script.write_text(

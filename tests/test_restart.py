@@ -120,6 +120,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(tiny, stopped, capsys
     np.testing.assert_array_equal(velocity(tiny.parent / "run"), stopped)
 
 
+@pytest.mark.slow
 def test_no_flipped_byte_changes_a_checkpoint_unnoticed(tiny, stopped):
     import jax
     from support import build
@@ -152,6 +153,7 @@ def test_a_checkpoint_of_other_data_or_another_model_is_refused(tiny, stopped, c
     assert len(checkpoints(tiny)) == 2
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(tiny, stopped, capsys, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -184,6 +186,7 @@ def test_an_unwritable_directory_is_refused_at_once(tiny, capsys):
     assert not (tiny.parent / "dataset.h5").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM])
 def test_a_signal_to_one_rank_stops_all_at_one_step(tiny, number):
     log, own = tiny.parent / "job.log", tiny.parent / "run/logs/rank-1.log"

@@ -27,6 +27,7 @@ def planned(capsys, config, *keys, status=0):
     return call(main, capsys, config, "--dry-run", *sets(*keys), status=status)
 
 
+@pytest.mark.slow
 def test_another_file_of_the_same_name_is_named(survey, capsys):
     (survey.folder / "f150").mkdir()
     survey.write_map("f150/cmb.fits", -survey.cmb)

@@ -97,6 +97,7 @@ def test_a_taper_is_no_completeness(survey, caplog):
     assert not caplog.text
 
 
+@pytest.mark.slow
 def test_a_taper_is_no_completeness_of_count_maps_on_two_ranks(survey):
     survey.use_galaxy_maps(np.random.default_rng(0).poisson(0.8, (2, *SHAPE)), "counts")
     survey.write_map("mask.fits", TAPER)

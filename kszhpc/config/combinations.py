@@ -15,6 +15,13 @@ class Traits(NamedTuple):
     has_spectra: bool = False
     foreign: bool = False  # kszhpc did not make it
     fitting: bool = False
+    channels: int = 0  # how many CMB maps there are
+    # What the config's `auto` and unset keys come to, for this dataset:
+    marginalised: bool = False  # the foregrounds that follow the galaxies
+    searched: bool = False  # for those foregrounds, if only to warn of them
+    noise_fitted: bool = False
+    unresolved: bool = False  # the velocity that varies within a bin is modelled
+    released: bool = False  # it continues a run of 0.1.0, under that model
 
 
 Test = Callable[[Config, Traits], object]
@@ -57,6 +64,11 @@ FIT_OF_GAS = Feature("fitting `feedback_scale`", lambda c, t: t.fitting and c.fi
 UNEVEN_MOCK = Feature(
     "`simulate.noise_variation`", lambda c, _: c.simulate and c.simulate.noise_variation > 1
 )
+CHANNELS = Feature("several CMB maps", lambda c, t: max(t.channels, c.channel_count) > 1)
+TOO_FEW_CHANNELS = Feature(
+    "no more CMB maps than foregrounds", lambda c, t: 0 < t.channels <= len(set(c.model.deproject))
+)
+UNRESOLVED = _key("model.unresolved_velocity")
 PAPERS_MODEL = (
     'Set model.posterior = "joint", model.prior = "diagonal" and model.marginal_correction = false'
 )
@@ -79,6 +91,23 @@ CONFLICTS = (
     (FIT, _key("model.masking", "apodise"), "a taper biases the likelihood", 'Use "exact"'),
     (FIT_OF_GAS, _key("model.spectra", "dataset"), "their gas is smoothed already", 'Use "theory"'),
     (_key("simulate.noise_correlation"), UNEVEN_MOCK, "it is drawn for even noise", "Drop one"),
+    (CHANNELS, _key("model.masking", "apodise"), "they need the exact likelihood", 'Use "exact"'),
+    (CHANNELS, _key("model.correlated_noise"), "it is stated for one map", "Set it to false"),
+    (CHANNELS, _key("simulate.noise_correlation"), "it is drawn for one map", "Drop one"),
+    (
+        _key("model.deproject"),
+        TOO_FEW_CHANNELS,
+        "none would be left for the kSZ",
+        "Deproject fewer",
+    ),
+    (RECIPE, UNRESOLVED, "its prior has no such term", "Drop one"),
+    (_key("errors.hessian_l_max"), UNRESOLVED, "it has no such term", "Use errors.samples"),
+    (
+        _key("errors.hessian_l_max"),
+        _key("model.foregrounds", "marginalise"),
+        "they couple its bands of l",
+        "Use errors.samples",
+    ),
 )
 
 

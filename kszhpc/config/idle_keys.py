@@ -14,6 +14,7 @@ MAKING = ("simulate", "prepare", "survey", "experiment")  # the sections that sh
 # A key or section, and the keys that need it. Later ones share the section of the first.
 NEEDS = {
     "model.marginal_correction": "model.determinant",
+    "model.source_sigma": "model.source_radius_arcmin",
     "errors.samples": "errors.seed",
     "errors.hessian_l_max": "errors.hessian_block",
     "model.network": "train.*",
@@ -38,6 +39,21 @@ IDLE: tuple[tuple[str, str, Test], ...] = (
     ("model.galaxy_l_max", NO_GALAXIES, lambda c, t: not (c.uses_large_scales or t.fitting)),
     ("model.apodisation_arcmin", "with exact masks", lambda c, _: c.model.masking == "exact"),
     ("model.masking apodisation_arcmin", "with no mask or edge", lambda _, t: not t.masked),
+    (
+        "model.cib_beta cib_kelvin",
+        "unless it is deprojected",
+        lambda c, _: "cib" not in c.model.deproject,
+    ),
+    (
+        "simulate.tsz_uk2 cib_uk2 untraced_share",
+        "without simulate.foregrounds",
+        lambda c, _: c.simulate and c.simulate.foregrounds == "none",
+    ),
+    (
+        "prepare.modulations",
+        "on Gaussian foregrounds",
+        lambda c, _: c.model.foregrounds == "gaussian",
+    ),
     ("model.padding_deg", "on a periodic patch", lambda _, t: not t.padded),
     ("solver.rate_velocity rate_density decay decay_steps", "in CG", lambda c, _: c.method == "cg"),
     ("solver.rate_density", LINEAR, lambda c, _: not c.model.unknown_fields),

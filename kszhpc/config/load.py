@@ -51,7 +51,7 @@ def parse_config(tree: dict[str, Any], path: Path) -> Config:
     return config
 
 
-def _apply(tree: dict[str, Any], override: str) -> None:
+def _apply(tree: Any, override: str) -> None:
     name, equals, text = override.partition("=")
     *sections, last = name.strip().split(".")
     if not equals or not sections:
@@ -61,8 +61,15 @@ def _apply(tree: dict[str, Any], override: str) -> None:
     except tomli.TOMLDecodeError:
         value = text.strip()
     for section in sections:
-        tree = tree.setdefault(section, {})
-        if not isinstance(tree, dict):
+        if isinstance(tree, list):
+            if not section.isdigit() or int(section) >= len(tree):
+                raise InputError(
+                    f"--set {override}: give the table's number, 0 to {len(tree) - 1}."
+                )
+            tree = tree[int(section)]
+        else:
+            tree = tree.setdefault(section, {})
+        if not isinstance(tree, dict if section is sections[-1] else dict | list):
             raise InputError(f"--set {override}: {section} is a key, not a section.")
     tree[last] = value
 
@@ -84,7 +91,7 @@ def _names(section: type[Section] = Config, prefix: str = "") -> Iterator[str]:
 
 def _explain(error: Any) -> str:
     known = list(_names())
-    parts = [str(part) for part in error["loc"]]
+    parts = [part for part in error["loc"] if isinstance(part, str)]
     name = ".".join(parts)
     if error["type"] == "extra_forbidden":
         return f"unknown key {name}. {_suggest(parts, known)}"
@@ -92,6 +99,8 @@ def _explain(error: Any) -> str:
         name = name.rpartition(".")[0]
     if error["type"] == "missing":
         return f"{name} is missing, and has no default. Add it."
+    if error["type"] == "list_type" and isinstance(error["input"], dict):
+        return f"{name} is a list of tables: write [[{name}]] above each."
     if error["type"] == "model_type":
         return f"{name} is a section: write [{name}] above its keys."
     reason = error["msg"].removeprefix("Value error, ").removeprefix("Input ")

@@ -33,8 +33,9 @@ def _choices(annotation: Any) -> list[str]:
     return [choice for inner in typing.get_args(annotation) for choice in _choices(inner)]
 
 
-def _section(name: str, section: type[Section], note: str, seen: dict[type, str]) -> Iterator[str]:
-    yield f"\n## `[{name}]`\n"
+def _section(name: str, section: type[Section], spec: Any, seen: dict[type, str]) -> Iterator[str]:
+    note, table = spec.description or "", f"[{name}]" if spec.default == [] else name
+    yield f"\n## `[{table}]`\n"
     if section in seen:
         yield f"{note} Its keys are those of `[{seen[section]}]`."
         return
@@ -52,7 +53,7 @@ def _section(name: str, section: type[Section], note: str, seen: dict[type, str]
 def _subsections(prefix: str, section: type[Section], seen: dict[type, str]) -> Iterator[str]:
     for key, spec in section.model_fields.items():
         if inner := subsection(spec.annotation):
-            yield from _section(prefix + key, inner, spec.description or "", seen)
+            yield from _section(prefix + key, inner, spec, seen)
 
 
 def reference_page() -> str:

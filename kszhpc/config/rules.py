@@ -5,16 +5,17 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from kszhpc.config import combinations
-from kszhpc.config.schema import Config, Experiment, Survey
+from kszhpc.config.schema import Config, Survey
 from kszhpc.config.section import MAX_BINS, MAX_REDSHIFT
-from kszhpc.config.survey_files import Prepare
+from kszhpc.config.survey_files import NoiseAndBeam, Prepare
 
 
 def conflicts(config: Config) -> Iterator[str]:
     if (model := config.model).l_split >= model.l_max:
         yield f"model.l_split = {model.l_split} must be below model.l_max = {model.l_max}."
     yield from combinations.conflicts(config, combinations.Traits())
-    yield from _experiment(config.experiment)
+    yield from _noise_and_beam(config.experiment, "experiment", config.experiment.preset)
+    yield from _channels(config)
     yield from _survey(config.survey)
     if config.prepare:
         yield from _prepare(config.prepare)
@@ -27,16 +28,32 @@ def conflicts(config: Config) -> Iterator[str]:
         yield f"output.healpix_nside = {nside} is not a power of two."
 
 
-def _experiment(experiment: Experiment) -> Iterator[str]:
+def _noise_and_beam(given: NoiseAndBeam, section: str, preset: str | None = None) -> Iterator[str]:
     for one, other in (("noise_uk_arcmin", "noise_table"), ("beam_arcmin", "beam_table")):
-        if getattr(experiment, one) is not None and getattr(experiment, other) is not None:
-            yield f"experiment.{one} and experiment.{other} are both set. Keep one."
-    has_beam = experiment.beam_arcmin or experiment.beam_table or experiment.preset
-    if experiment.noise_table and has_beam and experiment.noise_deconvolved is None:
+        if getattr(given, one) is not None and getattr(given, other) is not None:
+            yield f"{section}.{one} and {section}.{other} are both set. Keep one."
+    has_beam = given.beam_arcmin or given.beam_table or preset
+    if given.noise_table and has_beam and given.noise_deconvolved is None:
         yield (
-            "experiment.noise_table comes with a beam, so set experiment.noise_deconvolved: true "
+            f"{section}.noise_table comes with a beam, so set {section}.noise_deconvolved: true "
             "if the table is divided by the beam² (as published ILC curves are), else false."
         )
+
+
+def _channels(config: Config) -> Iterator[str]:
+    files = config.prepare.channels if config.prepare else []
+    for index, channel in enumerate(files):
+        yield from _noise_and_beam(channel, f"prepare.channels.{index}")
+    maps = [(channel.path, channel.field, channel.hdu) for channel in files]
+    for (path, *_), count in Counter(maps).items():
+        if count > 1:
+            yield f"prepare.channels lists {path} twice, so it would count twice. List it once."
+    if config.channel_count and (
+        given := config.experiment.model_fields_set - {"extra_table", "extra_form"}
+    ):
+        yield f"each channel has its own noise and beam. Move experiment.{min(given)} to them."
+    if config.channel_count > 1 and config.experiment.extra_table:
+        yield "experiment.extra_table is for one map. Drop it: the channels' foregrounds are fitted."
 
 
 def _survey(survey: Survey) -> Iterator[str]:
@@ -58,13 +75,15 @@ def _survey(survey: Survey) -> Iterator[str]:
 def _prepare(prepare: Prepare) -> Iterator[str]:
     if abs(prepare.centre_deg[1]) > 90:
         yield "prepare.centre_deg is [longitude, latitude] in degrees, and its latitude is past 90."
-    if (prepare.cmb is None) == (prepare.agora is None):
-        yield "give either [prepare.cmb] or [prepare.agora]."
+    if bool(prepare.cmb) + bool(prepare.channels) + bool(prepare.agora) != 1:
+        yield "give either [prepare.cmb] or [prepare.agora], or else [[prepare.channels]]."
+    if prepare.channels and prepare.ivar:
+        yield "each of [[prepare.channels]] has its own ivar. Move [prepare.ivar] there."
     sources = (prepare.galaxies is not None) + (prepare.catalogue is not None)
     if sources > 1 or (sources == 0 and prepare.agora is None):
         yield "give either [prepare.galaxies] or [prepare.catalogue]."
-    if prepare.agora and (prepare.galaxies or prepare.ivar or prepare.cmb_mask):
-        yield "[prepare.agora] makes its own maps: drop [prepare.galaxies], .ivar and .cmb_mask."
+    if prepare.agora and (prepare.galaxies or prepare.ivar or prepare.cmb_mask or prepare.sources):
+        yield "[prepare.agora] makes its own maps: drop [prepare.galaxies], .ivar, .cmb_mask and .sources."
     catalogue, maps = prepare.catalogue, prepare.galaxies
     for name, paths in (
         ("catalogue.paths", catalogue and catalogue.paths),

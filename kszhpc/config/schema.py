@@ -6,7 +6,7 @@ from pydantic import Field
 
 from kszhpc.config import section
 from kszhpc.config.section import AnyCase, File, PerBin, Positive, Section, Shape, key
-from kszhpc.config.survey_files import Prepare
+from kszhpc.config.survey_files import NoiseAndBeam, Prepare
 
 
 class Cosmology(Section):
@@ -39,6 +39,23 @@ class Model(Section):
     )
     l_split: int = key(700, "the velocity has l ≤ l_split", ge=2)
     l_max: int = key(6000, "the CMB and galaxies are used on l_split < l ≤ l_max", ge=3)
+    foregrounds: Annotated[Literal["auto", "marginalise", "gaussian"], AnyCase] = key(
+        "auto",
+        "those that follow the galaxies; `auto` marginalises, but not on a periodic patch or a clean mock",
+    )
+    deproject: list[Annotated[Literal["tsz", "cib"], AnyCase]] = key(
+        [], "give up the combinations of channels that hold these"
+    )
+    cib_beta: float = key(1.7, "the emissivity index of that CIB", ge=0, le=4)
+    cib_kelvin: float = key(10.7, "and its apparent temperature", ge=2, le=100)
+    fit_noise: bool | None = key(
+        None, "fit the maps' power beyond their stated noise; unset, if they do not state enough"
+    )
+    source_sigma: float | None = key(None, "mask sources and clusters above this many σ", ge=4)
+    source_radius_arcmin: Positive = key(5.0, "and this far around them", le=120)
+    unresolved_velocity: bool | None = key(
+        None, "model the velocity that varies within a bin; unset, wherever the data may have it"
+    )
     prior: Annotated[Literal["coupled", "diagonal"], AnyCase] = key(
         "coupled", "whether the velocity prior correlates the bins"
     )
@@ -174,24 +191,11 @@ class Cluster(Section):
     rank_logs: bool = key(False, "write logs/rank-N.log in the output directory")
 
 
-class Experiment(Section):
+class Experiment(NoiseAndBeam):
     """The CMB map's noise and beam, for `kszhpc-simulate` and `kszhpc-prepare`."""
 
     preset: Annotated[Literal["1,1", "so", "hd"], AnyCase] | None = key(
         None, "one of the paper's experiments; a mock with no noise given takes `1,1`"
-    )
-    noise_uk_arcmin: Positive | None = key(None, "white noise of the map as stored")
-    noise_table: File | None = key(None, "columns l, then noise spectra in µK²")
-    noise_column: int = key(1, "which column of it; l is column 0", ge=1)
-    noise_form: Annotated[Literal["cl", "dl"], AnyCase] = key(
-        "cl", "`dl` is l(l+1) C_l / 2π; unset, a column named D_l is taken as that"
-    )
-    noise_deconvolved: bool | None = key(
-        None, "whether the table is divided by the beam², as ILC curves are; needed with a beam"
-    )
-    beam_arcmin: float | None = key(None, "FWHM of a Gaussian beam; 0 for none", ge=0, le=600)
-    beam_table: File | None = key(
-        None, "columns l and B_l, or a FITS beam; it is normalised to 1 at its first row"
     )
     extra_table: File | None = key(
         None, "columns l and sky power in µK² that galaxies do not trace"
@@ -219,6 +223,14 @@ class Survey(Section):
         return len(self.z_edges) - 1 if self.z_edges else self.bins
 
 
+class MockChannel(Section):
+    """One of a mock's CMB maps, in place of the one that `[experiment]` describes."""
+
+    frequency_ghz: float = key(..., "where it is observed", ge=10, le=1000)
+    noise_uk_arcmin: Positive = key(..., "its white noise")
+    beam_arcmin: float = key(..., "FWHM of its Gaussian beam", ge=0, le=600)
+
+
 class Simulate(Section):
     """A mock. With this section, `kszhpc-map` makes a missing dataset."""
 
@@ -244,6 +256,14 @@ class Simulate(Section):
     velocity_bias: float = key(1.0, "the true optical depth over the model's", ge=0)
     galaxy_bias: Positive = key(1.0, "the true large-scale bias over the stated one")
     f_nl: float = key(0.0, "the true local non-Gaussianity")
+    channels: list[MockChannel] = key([], "")
+    foregrounds: Annotated[Literal["none", "traced", "gaussian"], AnyCase] = key(
+        "none", "tSZ and CIB that follow the matter, or Gaussian fields of the same power"
+    )
+    tsz_uk2: float = key(4.0, "D_3000 of the tSZ at 150 GHz", ge=0)
+    cib_uk2: float = key(10.0, "and of the CIB", ge=0)
+    untraced_share: float = key(0.3, "of that power, which comes from outside the bins", ge=0, le=1)
+    sub_shells: int = key(1, "shells in a bin, each with its own matter and velocity", ge=1, le=16)
     holes: int = key(0, "round holes in the mask", ge=0, le=100000)
     hole_arcmin: Positive = key(8.0, "their typical radius")
     edge: float = key(0.0, "the share of the patch beyond a wavy survey edge", ge=0, le=0.9)
@@ -253,7 +273,8 @@ class Simulate(Section):
 
     @property
     def is_uneven(self) -> bool:
-        return bool(self.holes or self.edge or self.noise_variation > 1 or self.completeness < 1)
+        uneven = self.noise_variation > 1 or self.completeness < 1 or len(self.channels) > 1
+        return bool(self.holes or self.edge or uneven)
 
     @property
     def stores_spectra(self) -> bool:
@@ -309,6 +330,11 @@ class Config(Section):
         """Whether a mock's large-scale galaxies have to correlate with its velocity."""
         chosen = self.simulate.large_scale_galaxies if self.simulate else None
         return self.uses_large_scales if chosen is None else chosen
+
+    @property
+    def channel_count(self) -> int:
+        """Of those that [simulate] or [prepare] lists."""
+        return len(given.channels) if (given := self.simulate or self.prepare) else 0
 
     @property
     def has_determinant(self) -> bool:

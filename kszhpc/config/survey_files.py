@@ -1,10 +1,10 @@
 """The keys of [prepare], which name a survey's files."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from kszhpc.config.section import AnyCase, File, Files, Positive, Section, Shape, key
+from kszhpc.config.section import AnyCase, File, Files, Positive, Section, Shape, as_list, key
 
 Cuts = dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]]
 
@@ -36,6 +36,51 @@ class IvarMap(SkyMap):
     unit: str | None = key(
         None, "`K`, `mK` or `uK`, for one over its square; else the header's, else the CMB map's"
     )
+
+
+class NoiseAndBeam(Section):
+    noise_uk_arcmin: Positive | None = key(None, "white noise of the map as stored")
+    noise_table: File | None = key(None, "columns l, then noise spectra in µK²")
+    noise_column: int = key(1, "which column of it; l is column 0", ge=1)
+    noise_form: Annotated[Literal["cl", "dl"], AnyCase] = key(
+        "cl", "`dl` is l(l+1) C_l / 2π; unset, a column named D_l is taken as that"
+    )
+    noise_deconvolved: bool | None = key(
+        None, "whether the table is divided by the beam², as ILC curves are; needed with a beam"
+    )
+    beam_arcmin: float | None = key(None, "FWHM of a Gaussian beam; 0 for none", ge=0, le=600)
+    beam_table: File | None = key(
+        None, "columns l and B_l, or a FITS beam; it is normalised to 1 at its first row"
+    )
+
+
+def _as_map(value: Any) -> Any:
+    return {"path": value} if isinstance(value, str) else value
+
+
+class Channel(NoiseAndBeam, CmbMap):
+    """One of several CMB maps, in place of `[prepare.cmb]`. Without noise, its noise is fitted."""
+
+    frequency_ghz: float = key(..., "where it is observed", ge=10, le=1000)
+    ivar: Annotated[IvarMap | None, BeforeValidator(_as_map)] = key(None, "Or its path alone.")
+    mask: Annotated[SkyMap | None, BeforeValidator(_as_map)] = key(
+        None, "Or its path alone. `[prepare.cmb_mask]` applies as well."
+    )
+
+
+class Sources(Section):
+    """Point sources or clusters to mask in the CMB maps, in any format of a catalogue."""
+
+    paths: Files = key(..., "one file or several")
+    radius_arcmin: Positive = key(..., "of each hole", le=600)
+    table: str | int | None = key(None, "as in `[prepare.catalogue]`")
+    ra: str | None = key(None, "likewise")
+    dec: str | None = key(None, "likewise")
+    angle_unit: Annotated[Literal["deg", "rad", "hourangle"], AnyCase] | None = key(
+        None, "likewise"
+    )
+    frame: Annotated[Literal["equatorial", "galactic"], AnyCase] = key("equatorial", "likewise")
+    cuts: Cuts = key({}, "masks only the rows with low ≤ value ≤ high: `{ SNR = [5, 1e9] }`")
 
 
 class GalaxyMaps(Section):
@@ -111,6 +156,11 @@ class Prepare(Section):
     cmb: CmbMap | None = key(None, "")
     cmb_mask: SkyMap | None = key(None, "Pixels of the CMB map to leave out are 0.")
     ivar: IvarMap | None = key(None, "")
+    channels: list[Channel] = key([], "")
+    sources: Annotated[list[Sources], BeforeValidator(as_list)] = key([], "")
+    modulations: Annotated[list[SkyMap], BeforeValidator(as_list)] = key(
+        [], "Large-scale maps, such as depth or dust, with which the foregrounds may vary."
+    )
     galaxies: GalaxyMaps | None = key(None, "")
     catalogue: Catalogue | None = key(None, "")
     galaxy_mask: SkyMap | None = key(None, "The galaxies' completeness, from 0 to 1.")

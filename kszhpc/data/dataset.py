@@ -3,6 +3,7 @@
 import difflib
 import logging
 import math
+import re
 import time
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,7 +26,10 @@ log = logging.getLogger(__name__)
 OVERDENSITY = "galaxies/overdensity"
 SPECTRA = {"gg": "spectra/P_gg", "ge": "spectra/P_ge", "ee": "spectra/P_ee"}
 ENTRIES = {
-    "cmb": ["temperature", "noise_cl", "beam", "extra_cl", "mask", "ivar", "galaxy_noise_cl"],
+    "cmb": [
+        *("temperature", "noise_cl", "beam", "extra_cl", "mask", "ivar", "galaxy_noise_cl"),
+        *("frequency_ghz", "modulations"),
+    ],
     "galaxies": [
         *("overdensity", "z_edges", "number_density", "bias", "mask", "window", "alias_cl"),
         *("nz", "nz_redshift"),
@@ -35,6 +39,7 @@ ENTRIES = {
 UNITS = {
     "cmb/temperature": ["uK"],
     "cmb/ivar": ["uK-2"],
+    "cmb/frequency_ghz": ["GHz"],
     "cmb/noise_cl": ["uK2 sr", "uK2"],
     "cmb/extra_cl": ["uK2 sr", "uK2"],
     "galaxies/number_density": ["sr-1"],
@@ -56,6 +61,11 @@ class Header:
     wcs: str | None = None  # FITS header cards
     made_from: str | None = None  # its inputs and keys, as JSON
     recipe: str | None = None  # in its place, in the files of release 0.1.0
+    frequency_ghz: Array | None = None  # of each CMB map, if they have an axis of channels
+
+    @property
+    def channels(self) -> int:
+        return 1 if self.frequency_ghz is None else len(self.frequency_ghz)
 
     @property
     def bins(self) -> int:
@@ -71,6 +81,12 @@ class Header:
             "galaxies/number_density": self.number_density,
             "galaxies/bias": self.bias,
         }
+        if not instrument.noise_cl.any():
+            del arrays["cmb/noise_cl"]
+        if self.frequency_ghz is not None:
+            arrays["cmb/frequency_ghz"] = self.frequency_ghz
+        if self.channels > 1 and not instrument.extra_cl.any():
+            del arrays["cmb/extra_cl"]
         if self.photo_z:
             arrays |= {"galaxies/nz": self.photo_z.nz, "galaxies/nz_redshift": self.photo_z.z}
         attributes = {"pixel_arcmin": self.patch.pixel_arcmin, "periodic": self.periodic}
@@ -174,17 +190,22 @@ class Dataset:
             raise self.error(f"attribute pixel_arcmin is {pixel!r}; give 0.05 to 600 arcminutes.")
         if isinstance(periodic, str | np.ndarray) or periodic not in (True, False):
             raise self.error(f"attribute periodic is {periodic!r}; store True or False.")
-        ny, nx = self.shape("cmb/temperature", (None, None))
+        *stacked, ny, nx = self.shape("cmb/temperature", (None, None), (None, None, None))
+        frequencies = self._frequencies(stacked)
+        self._stacked = tuple(stacked)
         bins = self.shape(OVERDENSITY, (None, ny, nx))[0]
         if not (1 <= bins <= MAX_BINS and 4 <= min(ny, nx) <= max(ny, nx) <= MAX_SIDE):
             raise self.error(
                 f"{bins} bins of {ny} × {nx} pixels; the limits are 1 to {MAX_BINS} bins and "
                 f"4 to {MAX_SIDE} pixels a side."
             )
-        self.shape("cmb/noise_cl", (None,))
+        if "cmb/noise_cl" in self or attribute(self._file, "version") == 1:
+            self.shape("cmb/noise_cl", (*stacked, None))
         for name in ("cmb/mask", "cmb/ivar"):
             if name in self:
-                self.shape(name, (ny, nx))
+                self.shape(name, *{(ny, nx), (*stacked, ny, nx)})
+        if "cmb/modulations" in self:
+            self.shape("cmb/modulations", (None, ny, nx))
         if "galaxies/mask" in self:
             self.shape("galaxies/mask", (ny, nx), (bins, ny, nx))
         edges = self._values("galaxies/z_edges", (bins + 1,), positive=False)
@@ -205,7 +226,21 @@ class Dataset:
             wcs=attribute(self._file, "wcs"),
             made_from=attribute(self._file, "made_from"),
             recipe=attribute(self._file, "recipe"),
+            frequency_ghz=frequencies,
         )
+
+    def _frequencies(self, stacked: list[int]) -> Array | None:
+        if not stacked and "cmb/frequency_ghz" not in self:
+            return None
+        if "cmb/frequency_ghz" not in self or stacked == [0]:
+            raise self.error(
+                f"cmb/temperature has shape {self.shape('cmb/temperature')}. Store one map as "
+                "(ny, nx), or give cmb/frequency_ghz for each of its channels."
+            )
+        values = self._values("cmb/frequency_ghz", tuple(stacked or [1]), positive=True)
+        if not 10 <= values.min() <= values.max() <= 1000:
+            raise self.error(f"cmb/frequency_ghz is {values.tolist()}; give 10 to 1000 GHz.")
+        return values
 
     def spectrum(
         self, name: str, band: Band, least: float = 0.0, rows: tuple[int, ...] = ()
@@ -235,12 +270,30 @@ class Dataset:
         return np.full(self.header.patch.l_corner + 1, default)
 
     def instrument(self, band: Band) -> Instrument:
-        tiny = float(np.finfo(float).tiny)
-        return Instrument(
-            noise_cl=self.spectrum("cmb/noise_cl", band, tiny),
-            beam=self.optional_spectrum("cmb/beam", band, 1.0, tiny),
-            extra_cl=self.optional_spectrum("cmb/extra_cl", band, 0.0),
+        """With several channels, they come first. Noise that is not stated is 0."""
+        tiny, rows, length = (
+            float(np.finfo(float).tiny),
+            self._stacked,
+            self.header.patch.l_corner + 1,
         )
+        noise, beam = (
+            self.spectrum(name, band, tiny, rows)
+            if name in self
+            else np.full((*rows, length), absent)
+            for name, absent in (("cmb/noise_cl", 0.0), ("cmb/beam", 1.0))
+        )
+        if rows and "cmb/extra_cl" in self and len(self.shape("cmb/extra_cl")) > 1:
+            extra = self.spectrum("cmb/extra_cl", band, -math.inf, 2 * rows)
+            values = np.linalg.eigvalsh(extra.T)
+            if (values[:, 0] < -1e-5 * values[:, -1]).any() or not np.allclose(
+                extra, extra.swapaxes(0, 1), 1e-4, 0
+            ):
+                raise self.error("cmb/extra_cl must be a symmetric, positive matrix at each l.")
+        else:
+            extra = self.optional_spectrum("cmb/extra_cl", band, 0.0)
+        if self.header.channels == 1:
+            return Instrument(noise.ravel(), beam.ravel(), extra.ravel())
+        return Instrument(noise, np.maximum(beam, 1e-8), extra)
 
     def tracer_spectra(self, band: Band) -> TracerSpectra | None:
         if not any(name in self for name in SPECTRA.values()):
@@ -263,7 +316,11 @@ class Dataset:
             values = np.where(seen, values, np.float32(0))
         if not -LARGEST_VALUE < values.min() <= values.max() < LARGEST_VALUE:
             bad = np.argwhere(~(np.abs(values) < LARGEST_VALUE))
-            label = name if index is None else f"{name}, bin {index},"
+            label = (
+                name
+                if index is None
+                else f"{name}, {'bin' if name.startswith(('galaxies', 'truth')) else 'channel'} {index},"
+            )
             raise self.error(
                 f"{label} has {len(bad)} NaN, infinite or UNSEEN pixels, the first at "
                 f"{tuple(bad[0].tolist())}. Mend them, or give them 0 in the mask."
@@ -272,7 +329,7 @@ class Dataset:
 
     def _weights(self, name: str, index: int | None = None, seen: Array | None = None) -> Array:
         weights = self.field(name, index, seen)
-        if weights.min() < 0 or weights.max() <= 0:
+        if weights.min() < 0 or weights.max(axis=(-2, -1)).min() <= 0:
             raise self.error(f"{name} must be positive where observed, and 0 elsewhere.")
         return weights
 
@@ -293,6 +350,32 @@ class Dataset:
     @cached_property
     def temperature(self) -> Array:
         return self.field("cmb/temperature", None, self.observed)
+
+    def channel(self, index: int) -> tuple[Array, Array | None, Array | None]:
+        """One CMB map, where it is observed (None for everywhere), and its ivar."""
+        maps = (self.temperature, self.observed, self.ivar)
+        temperature, seen, ivar = (m if m is None or m.ndim == 2 else m[index] for m in maps)
+        assert temperature is not None
+        return temperature, None if seen is None or seen.all() else seen, ivar
+
+    @property
+    def observed_at_all(self) -> Array | None:
+        """In any channel."""
+        seen = self.observed
+        return seen if seen is None or seen.ndim == 2 else np.asarray(seen.any(0))
+
+    def modulations(self) -> Array:
+        if "cmb/modulations" not in self:
+            return np.zeros((0, *self.header.patch.shape), np.float32)
+        return self.field("cmb/modulations", None, self.observed_at_all)
+
+    def mock_has(self, feature: str) -> bool | None:
+        """Whether kszhpc made it with "foregrounds" or "unresolved_velocity"; None if it is no mock."""
+        made = self.header.made_from or self.header.recipe or ""
+        if re.search(r'"(prepare\.)?agora[".]', made):
+            return feature == "unresolved_velocity"
+        is_mock = "large_scale_galaxies" in self._file.attrs and made
+        return bool(attribute(self._file, feature, False)) if is_mock else None
 
     @property
     def lacks_large_scales(self) -> bool:

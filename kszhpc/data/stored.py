@@ -15,7 +15,7 @@ from kszhpc.errors import InputError
 from kszhpc.files import HDF5, describe
 from kszhpc.sky.patch import Array
 
-VERSIONS = {"dataset": 1, "checkpoint": 1, "result": 1, "journal": 1, "network": 1, "fit": 1}
+VERSIONS = {"dataset": 2, "checkpoint": 1, "result": 1, "journal": 1, "network": 1, "fit": 1}
 
 
 def stamp(kind: str) -> dict[str, Any]:

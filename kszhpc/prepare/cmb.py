@@ -9,6 +9,7 @@ import numpy as np
 from kszhpc.config.survey_files import CmbMap, IvarMap, Prepare, SkyMap
 from kszhpc.errors import InputError
 from kszhpc.prepare import cmb_checks
+from kszhpc.prepare.holes import Holes
 from kszhpc.prepare.masks import read_weights
 from kszhpc.prepare.target import Target
 from kszhpc.readers.frames import settle
@@ -29,9 +30,9 @@ def _configured_unit(source: CmbMap | IvarMap, key: str) -> str | None:
     return unit
 
 
-def _ivar_scale(region: Region, source: IvarMap, cmb_unit: str) -> Array | float:
+def _ivar_scale(region: Region, source: IvarMap, section: str, cmb_unit: str) -> Array | float:
     """What turns the map's values into 1/µK² per steradian."""
-    key, plane = "prepare.ivar.unit", region.default_plane()
+    key, plane = f"{section}.unit", region.default_plane()
     stated, configured = region.unit(plane), _configured_unit(source, key)
     if stated and not configured and (per_sr := in_units_of(stated, "1/(uK2 sr)")):
         return per_sr
@@ -46,17 +47,28 @@ def _ivar_scale(region: Region, source: IvarMap, cmb_unit: str) -> Array | float
 class CmbCutter:
     """Making one checks the headers. `cut` does the work."""
 
-    def __init__(self, settings: Prepare, source: CmbMap, target: Target) -> None:
-        self.settings, self.source, self.target = settings, source, target
-        self.region = open_region(source, "prepare.cmb", target.projection)
+    def __init__(
+        self,
+        section: str,
+        source: CmbMap,
+        ivar: IvarMap | None,
+        masks: dict[str, SkyMap | None],
+        holes: Holes,
+        target: Target,
+    ) -> None:
+        """`section` and the keys of `masks` name them in the config."""
+        self.source, self.target, self._holes, projection = source, target, holes, target.projection
+        self.region = open_region(source, section, projection)
         target.require_resolution(self.region, source.path)
-        plane, key = self.region.default_plane(), "prepare.cmb.unit"
+        plane, key = self.region.default_plane(), f"{section}.unit"
         stated = temperature_unit(self.region.unit(plane))
         self.unit = settle(source.path, key, stated, _configured_unit(source, key), MICROKELVIN)
-        mask, ivar, projection = settings.cmb_mask, settings.ivar, target.projection
-        self._mask = mask and open_region(mask, "prepare.cmb_mask", projection, is_mask=True)
-        self._ivar = ivar and open_region(ivar, "prepare.ivar", projection)
-        self._ivar_scale = _ivar_scale(self._ivar, ivar, self.unit) if ivar and self._ivar else 1.0
+        self._masks = [
+            (open_region(m, name, projection, is_mask=True), m) for name, m in masks.items() if m
+        ]
+        key = section.removesuffix(".cmb") + ".ivar"
+        self._ivar = ivar and (open_region(ivar, key, projection), ivar)
+        self._ivar_scale = _ivar_scale(*self._ivar, key, self.unit) if self._ivar else 1.0
 
     def window(self) -> Array:
         """What the map's pixels add to the beam."""
@@ -68,13 +80,14 @@ class CmbCutter:
         region, target, arrays = self.region, self.target, {}
         values = read_values(region) * np.float32(MICROKELVIN[self.unit])
         good = np.isfinite(values)
-        if self._mask and self.settings.cmb_mask:
-            good &= self._unmasked(self._mask, self.settings.cmb_mask)
-        if self._ivar and self.settings.ivar:
-            weights = read_weights(self._ivar, self.settings.ivar)
-            good &= sample(self._ivar, weights, region.positions()) > 0
+        for mask in self._masks:
+            good &= self._unmasked(*mask)
+        good &= ~self._holes.covering(region)
+        if self._ivar:
+            weights, pixels = read_weights(*self._ivar), self._ivar[0]
+            good &= sample(pixels, weights, region.positions()) > 0
             # Inverse variance adds over area, so it is resampled as a density.
-            density = target.average(self._ivar, weights * self._ivar_scale)
+            density = target.average(pixels, weights * self._ivar_scale)
             arrays["cmb/ivar"] = (density * target.patch.pixel_sr).astype(np.float32)
         if (fill := cmb_checks.constant_fill(values, good, self.source.path)) is not None:
             good &= values != fill
@@ -108,3 +121,61 @@ class CmbCutter:
                 *(source.path, weights.max()),
             )
         return np.asarray(sample(mask, weights, self.region.positions()) > 0)
+
+
+class CmbMaps:
+    """All that [prepare] puts in a dataset's group `cmb`. Making one checks the headers."""
+
+    def __init__(self, settings: Prepare, target: Target) -> None:
+        self.settings, self.target, holes = settings, target, Holes(settings.sources)
+        shared = {"prepare.cmb_mask": settings.cmb_mask}
+        self.cutters = []
+        if settings.cmb:
+            self.cutters.append(
+                CmbCutter("prepare.cmb", settings.cmb, settings.ivar, shared, holes, target)
+            )
+        for index, channel in enumerate(settings.channels):
+            name = f"prepare.channels.{index}"
+            masks = shared | {f"{name}.mask": channel.mask}
+            self.cutters.append(CmbCutter(name, channel, channel.ivar, masks, holes, target))
+        self._modulations = [
+            (open_region(source, f"prepare.modulations.{index}", target.projection), source)
+            for index, source in enumerate(settings.modulations)
+        ]
+
+    def cut(self, check_values: bool, noise_cl: Array) -> dict[str, Array]:
+        """`noise_cl` stands in for a channel's ivar where only others have one."""
+        cuts = [cutter.cut(check_values) for cutter in self.cutters]
+        arrays = _stacked(cuts, noise_cl, self.target) if self.settings.channels else dict(*cuts)
+        if self._modulations:
+            arrays["cmb/modulations"] = np.array([self._modulation(*m) for m in self._modulations])
+        return arrays
+
+    def _modulation(self, region: Region, source: SkyMap) -> Array:
+        """Where it has no value, it takes its mean."""
+        values = read_values(region)
+        known = values[np.isfinite(values)]
+        if not known.size or known.min() == known.max():
+            raise InputError(
+                f"{source.path}: it is empty or constant over the patch, so it is no use. Check its frame."
+            )
+        return self.target.average(
+            region, (values - known.mean(dtype=float)) / known.std(dtype=float)
+        )
+
+
+def _stacked(cuts: list[dict[str, Array]], noise_cl: Array, target: Target) -> dict[str, Array]:
+    patch, arrays = target.patch, {}
+    for cut, noise in zip(cuts, noise_cl, strict=True):
+        if any("cmb/mask" in other for other in cuts):
+            cut.setdefault("cmb/mask", np.ones(patch.shape))
+        if "cmb/ivar" not in cut and any("cmb/ivar" in other for other in cuts):
+            if not noise.any():
+                raise InputError(
+                    "give an ivar for all of [[prepare.channels]] or for none, or else give their noise."
+                )
+            level = noise[target.band.l_split + 1 : target.band.l_max + 1].min()
+            cut["cmb/ivar"] = np.full(patch.shape, patch.pixel_sr / level)
+    for name in cuts[0]:
+        arrays[name] = np.array([cut[name] for cut in cuts], np.float32)
+    return arrays

@@ -75,6 +75,7 @@ class RowReader:
         self._z_scale = redshift_scale(table, self.z_name) if self.z_name else 1.0
         redshifts = {*USUAL_NAMES["z"], str(settings.z).lower()}
         cuts = {n: c for n, c in settings.cuts.items() if not (randoms and n.lower() in redshifts)}
+        self.ignored_cuts = set(settings.cuts) - set(cuts)
         self.lacking = [name for name in cuts if randoms and not matching_columns(table, [name])]
         cuts |= {} if randoms else settings.galaxy_cuts
         cuts = {name: limits for name, limits in cuts.items() if name not in self.lacking}

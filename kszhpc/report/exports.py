@@ -40,5 +40,5 @@ def export_dataset(config: Config) -> None:
     path, look = config.data.path.with_suffix(".png"), look_at(config)
     save(quicklook(look), path)
     log.info("wrote %s", path)
-    if config.data.check_power:
-        sanity.check_cmb(look.cmb_power, str(config.data.path))
+    for label, power in look.cmb_powers.items() if config.data.check_power else ():
+        sanity.check_cmb(power, label)

@@ -106,6 +106,39 @@ def _overview(result: Result) -> Iterator[str]:
         )
 
 
+def _test_rows(tests: dict[str, dict[str, Any]]) -> list[list[Any]]:
+    return [[name, test["chi2"], test["dof"], test["probability"]] for name, test in tests.items()]
+
+
+def _findings(result: Result) -> Iterator[str]:
+    summary, columns = result.record("summary"), ["χ²", "degrees of freedom", "probability"]
+    if tests := summary.get("null_tests"):
+        yield "<h2>Null tests</h2><p>A small probability is a failure.</p>"
+        yield table(_test_rows(tests), ["test", *columns])
+    if not (found := summary.get("foregrounds")):
+        return
+    yield "<h2>Foregrounds</h2><p>A small probability is a detection of those that follow the galaxies.</p>"
+    yield table(_test_rows(found["channels"]), ["map", *columns])
+    if given_up := found["modes_given_up"]:
+        rms = result["foregrounds/mean_velocity_rms"]
+        yield (
+            f"<p>In each bin, these velocity modes are given up: {escape(', '.join(given_up))}. "
+            f"The means are {rms.min():.0f} to {rms.max():.0f} km/s by theory.</p>"
+        )
+    else:
+        yield "<p>They are not marginalised, so any that are there bias the velocities.</p>"
+    fitted = zip(
+        found["channels"], result["foregrounds/amplitude"], result["foregrounds/sigma"], strict=True
+    )
+    for name, amplitudes, sigmas in fitted:
+        rows = [
+            [float(z), *map("{:.0f} ± {:.0f}".format, a, s)]
+            for z, a, s in zip(result["z"], amplitudes, sigmas, strict=True)
+        ]
+        yield f"<details><summary>Amplitudes in {escape(name)}, in km/s</summary>"
+        yield table(rows, ["z", *found["templates"]]) + "</details>"
+
+
 def _section(title: str, caption: str, figure: Figure, folder: Path) -> str:
     name, png = title.lower().replace(" ", "-"), render(figure, "png")
     with writing(folder):
@@ -120,6 +153,7 @@ def _section(title: str, caption: str, figure: Figure, folder: Path) -> str:
 
 def _map_sections(result: Result, folder: Path) -> Iterator[str]:
     yield from _overview(result)
+    yield from _findings(result)
     for heading, caption, draw in SECTIONS:
         if figure := draw(result):
             yield _section(heading, caption, figure, folder)

@@ -23,16 +23,17 @@ def plot_power(axes: Any, power: dict[str, Array], title: str, noise: str) -> No
 
 def quicklook(look: Look) -> Figure:
     figure, axes = panels(2, 3, 4.2, 3.5)
+    cmb_power = next(iter(look.cmb_powers.values()))
     header, edges = look.header, look.header.z_edges
     label = f"galaxies, z = {edges[look.bin]:.2f} to {edges[look.bin + 1]:.2f}"
     maps = (("CMB", look.temperature, "µK"), (label, look.galaxies, "δ"))
     for row, (title, values, unit) in enumerate(maps):
         figure.colorbar(show_map(axes[row, 0], values, header.patch, title), label=unit)
-    plot_power(axes[0, 1], look.cmb_power, "CMB power (µK²)", "even part of the noise")
+    plot_power(axes[0, 1], cmb_power, "CMB power (µK²)", "even part of the noise")
     plot_power(axes[1, 1], look.galaxy_power, "galaxy power", "shot noise")
-    for name, power in (("CMB", look.cmb_power), ("galaxies", look.galaxy_power)):
+    for name, power in (("CMB", cmb_power), ("galaxies", look.galaxy_power)):
         axes[0, 2].plot(power["ell"], power["measured_cl"] / power["model_cl"], "o-", label=name)
-    ell, scatter = look.cmb_power["ell"], look.cmb_power["scatter"]
+    ell, scatter = cmb_power["ell"], cmb_power["scatter"]
     label = "the CMB map's scatter, 1 σ"
     axes[0, 2].fill_between(ell, 1 - scatter, 1 + scatter, color="0.88", label=label, zorder=0)
     axes[0, 2].axhline(1, color="black", linewidth=0.8)

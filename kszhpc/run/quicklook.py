@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from kszhpc.cluster.world import World
-from kszhpc.config.schema import Config
+from kszhpc.config.schema import Config, Errors, Solver
 from kszhpc.data.dataset import Dataset, Header
 from kszhpc.run.assembly import sanity
 from kszhpc.run.assembly.problem import observe
 from kszhpc.run.assembly.spectra import dataset_spectra
-from kszhpc.run.job.plan import sky_for
+from kszhpc.run.job.plan import plan_of
 from kszhpc.sky.patch import Array
 
 
@@ -18,7 +18,7 @@ from kszhpc.sky.patch import Array
 class Look:
     header: Header
     temperature: Array  # NaN where unobserved, as in `galaxies`
-    cmb_power: dict[str, Array]
+    cmb_powers: dict[str, dict[str, Array]]  # of each channel; the first is drawn
     bin: int
     galaxies: Array
     galaxy_power: dict[str, Array]
@@ -27,9 +27,10 @@ class Look:
 def look_at(config: Config) -> Look:
     """On one rank. The spectra are compared with theory whatever the model will use."""
     plain = {"posterior": "velocity", "spectra": "auto", "electrons": "template", "network": None}
-    config = config.changed(model=plain | {"correlated_noise": False})
+    config = config.changed(model=plain | {"correlated_noise": False, "galaxy_prior": False})
+    config = config.changed(solver=Solver(), errors=Errors())
     with Dataset(config.data.path) as dataset:
-        header, sky = dataset.header, sky_for(config, dataset.header.patch, dataset.header.periodic)
+        header, sky = dataset.header, (plan := plan_of(config, dataset)).sky
         spectra, index = dataset_spectra(World(), config, dataset, sky)[0], header.bins // 2
         weights = dataset.completeness(index)
         weights = np.ones(header.patch.shape, np.float32) if weights is None else weights
@@ -39,11 +40,15 @@ def look_at(config: Config) -> Look:
         shot = np.full(
             len(bands.ell), spectra.shot_noise[index] * weights.mean() / np.mean(weights**2)
         )
-        seen = True if dataset.observed is None else dataset.observed
+        observed, (temperature, seen, _) = (
+            observe(World(), plan, dataset, spectra),
+            dataset.channel(0),
+        )
+        labels = sanity.labels(observed, str(dataset.path))
         return Look(
             header=header,
-            temperature=np.where(seen, dataset.temperature, np.nan),
-            cmb_power=sanity.total_power(observe(World(), config, dataset, sky, spectra)),
+            temperature=np.where(True if seen is None else seen, temperature, np.nan),
+            cmb_powers=dict(zip(labels, sanity.stated_powers(observed), strict=True)),
             bin=index,
             galaxies=np.where(weights > 0, galaxies, np.nan),
             galaxy_power={

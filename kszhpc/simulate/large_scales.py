@@ -32,6 +32,21 @@ def draw_velocities(modes: Modes, covariance: VelocityCovariance, seed: int, bin
     return _draw(modes, covariance.rings(modes), white, np.array(bins))
 
 
+def draw_within_bins(
+    modes: Modes, fine: VelocityCovariance, count: int, seed: int, means: Array, bins: range
+) -> Array:
+    """Coefficients of the velocity in each bin's `count` shells, given the `means` of all bins."""
+    white = [stream(seed, "sub-shells", a) for a in range(count * len(means))]
+    shells = _draw(modes, fine.rings(modes), white, np.arange(len(white)))
+    average = np.kron(np.eye(len(means)), np.full(count, 1 / count))
+    for ring, covariance in enumerate(fine.rings(modes)):
+        missing = means[:, ring] - average @ shells[:, ring]
+        shells[:, ring] += (
+            covariance @ average.T @ np.linalg.solve(average @ covariance @ average.T, missing)
+        )
+    return shells.reshape(len(means), count, *modes.shape)[bins]
+
+
 def draw_galaxies(
     modes: Modes, theory: LargeScales, bias: Array, f_nl: float, seed: int, bins: range
 ) -> Array:

@@ -16,6 +16,8 @@ class Shell:
     electrons: Array
     # C_l of δg and of δg × matter, where they are not b² and b times the matter's
     galaxy_spectra: tuple[Array, Array] | None
+    matter: Array
+    parts: tuple["Shell", ...] = ()  # the thinner shells that it is the mean of, if any
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,21 @@ class ShellMaker:
     settings: Simulate
 
     def draw(
+        self, matter_cl: Array, bias: float, gas_profile: Array, random: np.random.Generator
+    ) -> Shell:
+        """A shell that is n times thinner has n times the power."""
+        count = self.settings.sub_shells
+        parts = tuple(self._one(count * matter_cl, bias, gas_profile, random) for _ in range(count))
+        if count == 1:
+            return parts[0]
+        galaxies, electrons, matter = np.mean(
+            [(p.galaxies, p.electrons, p.matter) for p in parts], 0
+        )
+        spectra = parts[0].galaxy_spectra
+        spectra = spectra and (spectra[0] / count, spectra[1] / count)
+        return Shell(galaxies, electrons, spectra, matter, parts)
+
+    def _one(
         self, matter_cl: Array, bias: float, gas_profile: Array, random: np.random.Generator
     ) -> Shell:
         lognormal = self.settings.matter == "lognormal"
@@ -51,9 +68,11 @@ class ShellMaker:
         if self.settings.feedback_mpc:
             electrons = convolve(electrons, self.box.on_modes(gas_profile))
         if self.settings.galaxies == "gaussian":
-            return Shell(bias * matter, electrons, None)
+            return Shell(bias * matter, electrons, None, matter)
 
         xi = self.box.correlation(power)
         cross = np.expm1(bias * xi) if lognormal else bias * xi
         spectra = (self.box.spectrum(c, len(matter_cl)) for c in (np.expm1(bias**2 * xi), cross))
-        return Shell(overdensity(bias * gaussian), electrons, (next(spectra), next(spectra)))
+        return Shell(
+            overdensity(bias * gaussian), electrons, (next(spectra), next(spectra)), matter
+        )

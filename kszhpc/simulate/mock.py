@@ -13,7 +13,8 @@ from kszhpc.cluster.hdf5 import Contents, write_shared
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Model, Simulate
 from kszhpc.data.dataset import OVERDENSITY, SPECTRA, Header
-from kszhpc.simulate.large_scales import countable, draw_galaxies, draw_velocities
+from kszhpc.simulate.foregrounds import ForegroundMaker
+from kszhpc.simulate.large_scales import countable, draw_galaxies, draw_velocities, draw_within_bins
 from kszhpc.simulate.matter import Shell, ShellMaker
 from kszhpc.simulate.observe import ExactSum, observe_cmb, stream
 from kszhpc.sky.convolution import smear
@@ -22,11 +23,13 @@ from kszhpc.sky.modes import coarse_shape
 from kszhpc.sky.patch import Array
 from kszhpc.sky.power import BandPowers, log_interpolate
 from kszhpc.sky.survey_pattern import SurveyPattern
+from kszhpc.theory.foregrounds import REFERENCE_GHZ
 from kszhpc.theory.galaxies import TracerSpectra, gas_profile
 from kszhpc.theory.instrument import Instrument
 from kszhpc.theory.large_scale import LargeScales
 from kszhpc.theory.photoz import Mixing
 from kszhpc.theory.shells import Shells
+from kszhpc.theory.velocity import VelocityCovariance
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +49,7 @@ class Mock:
     cmb_cl: Array
     mixing: Mixing
     large_scales: LargeScales | None  # to draw δg with v
+    within_bins: VelocityCovariance | None  # of the bins' sub-shells
 
 
 def write_mock(world: World, path: Path, mock: Mock, advance: Callable[[], None]) -> None:
@@ -67,7 +71,14 @@ class _Writer:
         self.sky = MockBox(header.patch, header.periodic, mock.model.l_split)
         self.box, self.modes, self.bins = self.sky.box, self.sky.modes, world.slab(header.bins)
         self.velocities = draw_velocities(self.modes, shells.velocity, settings.seed, self.bins)
-        self.large_galaxies = None
+        self.large_galaxies = self.within = self.foregrounds = None
+        if mock.within_bins:
+            means = draw_velocities(self.modes, shells.velocity, settings.seed, range(header.bins))
+            self.within = draw_within_bins(
+                self.modes, mock.within_bins, settings.sub_shells, settings.seed, means, self.bins
+            )
+        if settings.foregrounds != "none":
+            self.foregrounds = ForegroundMaker(self.sky, settings, shells.z, shells.chi_mpc)
         if mock.large_scales:
             bias = header.bias * settings.galaxy_bias
             self.large_galaxies = draw_galaxies(
@@ -83,7 +94,10 @@ class _Writer:
         )
         self.mixing, self.maker = mock.mixing, ShellMaker(self.sky, settings)
         needed = np.count_nonzero(self.mixing.weights, axis=1).max()
-        affordable = max(1, int(SHELL_CACHE_BYTES / 8 / self.box.ny / self.box.nx))
+        affordable = max(
+            1,
+            int(SHELL_CACHE_BYTES / 12 / (1 + settings.sub_shells) * 2 / self.box.ny / self.box.nx),
+        )
         self.shell = lru_cache(int(min(2 * needed - 1, affordable)))(self._shell)
         self.ksz = ExactSum(self.box.shape)
         self.shot = ExactSum(header.patch.shape) if settings.noise_correlation else None
@@ -111,8 +125,16 @@ class _Writer:
 
     def bin(self, index: int) -> dict[str, Array]:
         shell, coefficients = self.shell(index), self.velocities[index - self.bins.start]
-        velocity = self.sky.large_scale_map(coefficients).astype(np.float32)
-        self.ksz.add(np.float32(self.amplitude[index]) * (1 + shell.electrons) * velocity)
+        parts, row = shell.parts or (shell,), index - self.bins.start
+        for part, own in zip(
+            parts, [coefficients] if self.within is None else self.within[row], strict=True
+        ):
+            velocity = self.sky.large_scale_map(own).astype(np.float32)
+            self.ksz.add(
+                np.float32(self.amplitude[index] / len(parts)) * (1 + part.electrons) * velocity
+            )
+        if self.foregrounds:
+            self.foregrounds.add(index, self._matter(index, shell))
         gg, ge, ee = (cl[index] for cl in (self.spectra.gg, self.spectra.ge, self.spectra.ee))
         if shell.galaxy_spectra:
             gg, with_matter = shell.galaxy_spectra
@@ -126,6 +148,15 @@ class _Writer:
         gg, ge = gg * factors[0], ge * factors[1]
         arrays |= zip(SPECTRA.values(), (gg, np.minimum(ge, np.sqrt(gg * ee)), ee), strict=True)
         return {name: np.ascontiguousarray(arrays[name], np.float32) for name in self.layout()}
+
+    def _matter(self, index: int, shell: Shell) -> Array:
+        """With the large scales that the galaxies have."""
+        if self.large_galaxies is None:
+            return shell.matter
+        large = self.sky.large_scale_map(self.large_galaxies[index - self.bins.start])
+        return np.asarray(
+            self.sky.small_scales(shell.matter) + large / self.mock.header.bias[index]
+        )
 
     def _clustering(self, index: int, own: Shell) -> tuple[Array, list[Any]]:
         """An observed bin's δg, and the factors by which its P_gg and P_ge differ from the shells'."""
@@ -182,18 +213,41 @@ class _Writer:
     def finish(self) -> Contents:
         ksz = self.world.sum(self.ksz.counts) * ExactSum.UNIT
         shot = self.world.sum(self.shot.counts) * ExactSum.UNIT if self.shot else None
+        header, settings = self.mock.header, self.mock.settings
+        frequencies = (
+            np.array([REFERENCE_GHZ]) if header.frequency_ghz is None else header.frequency_ghz
+        )
+        emission, emission_cl = np.zeros((2, len(frequencies), 1))
+        if self.foregrounds:
+            emission, emission_cl = self.foregrounds.finish(self.world, frequencies)
         if not self.world.is_root:
             return {}, {}
-        instrument, pattern = self._instrument(), self.pattern
-        header, correlation = self.mock.header, self.mock.settings.noise_correlation
+        instrument, pattern, correlation = (
+            self._instrument(),
+            self.pattern,
+            settings.noise_correlation,
+        )
         margins = self.box.margins(header.patch)
         shared = None if shot is None else (correlation, np.pad(shot, margins))
         variance = pattern.noise_variance
         if variance is not None:
             variance = np.pad(variance, margins, mode="edge")
-        observed, primary, ivar = observe_cmb(
-            self.box, ksz, self.mock.cmb_cl, instrument, self.mock.settings.seed, variance, shared
+        channels, pairs = [], zip(*np.atleast_2d(instrument.noise_cl, instrument.beam), strict=True)
+        for index, (noise_cl, beam) in enumerate(pairs):
+            own, signal = Instrument(noise_cl, beam, instrument.extra_cl), ksz + emission[index]
+            channels.append(
+                observe_cmb(
+                    self.box, signal, self.mock.cmb_cl, own, settings.seed, variance, shared, index
+                )
+            )
+        axis = np.s_[0] if header.frequency_ghz is None else np.s_[:]
+        observed, primary = np.array([channel[0] for channel in channels])[axis], channels[0][1]
+        ivar = None if variance is None else np.array([channel[2] for channel in channels])[axis]
+        # The foregrounds of several channels are left to be fitted, and so is what they share.
+        stated = (
+            instrument.extra_cl + emission_cl[0] if len(channels) == 1 else 0 * instrument.extra_cl
         )
+        instrument = replace(instrument, extra_cl=stated)
         maps = {
             "cmb/temperature": self._hide(self.sky.cut(observed)),
             "cmb/mask": pattern.observed,
@@ -204,6 +258,10 @@ class _Writer:
         }
         arrays, attributes = header.contents(instrument)
         attributes["large_scale_galaxies"] = self.large_galaxies is not None
+        attributes |= {
+            "foregrounds": bool(self.foregrounds),
+            "unresolved_velocity": self.within is not None,
+        }
         if correlation:
             product = instrument.noise_cl / header.number_density[:, None] / header.bins
             arrays["cmb/galaxy_noise_cl"] = correlation * np.sqrt(product)

@@ -6,7 +6,17 @@ from kszhpc.sky.patch import Array, Patch
 from kszhpc.sky.power import convolve, gaussian_field
 from kszhpc.theory.instrument import Instrument
 
-STREAMS = ("velocity", "matter", "shot", "cmb", "noise", "footprint", "large scales")
+STREAMS = (
+    "velocity",
+    "matter",
+    "shot",
+    "cmb",
+    "noise",
+    "footprint",
+    "large scales",
+    "sub-shells",
+    "foregrounds",
+)
 
 
 def stream(seed: int, name: str, index: int = 0) -> np.random.Generator:
@@ -34,13 +44,14 @@ def observe_cmb(
     seed: int,
     variance: Array | None,
     shared: tuple[float, Array] | None = None,
+    channel: int = 0,
 ) -> tuple[Array, Array, Array | None]:
     """The observed map, the primary CMB in it, and the inverse variance of its pixels.
 
     `variance` modulates the white floor of the noise over the box. `shared` is a correlation,
     and the white map of unit variance that the noise has it with.
     """
-    sky, random = stream(seed, "cmb"), stream(seed, "noise")
+    sky, random = stream(seed, "cmb"), stream(seed, "noise", channel)
     primary = gaussian_field(box, box.on_grid(cmb_cl), sky)
     extra = gaussian_field(box, box.on_grid(instrument.extra_cl), sky)
     observed = convolve(ksz + primary + extra, box.on_grid(instrument.beam))

@@ -23,6 +23,12 @@ class CoarseSpectra:
         whole = periodic and footprint.all()
         self._window = None if whole else taper(footprint, 2.0, periodic)
 
+    @property
+    def independent_modes(self) -> Array:
+        """In each band, under the window."""
+        window = np.ones(1) if self._window is None else self._window
+        return np.asarray(self.bands.count * np.mean(window**2) ** 2 / np.mean(window**4))
+
     def cross(self, first: Array, second: Array) -> Array:
         """C_l of each bin: (bins, bands)."""
         modes = self._harmonics(first)

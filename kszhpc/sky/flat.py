@@ -9,12 +9,14 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from kszhpc.sky import windows
+from kszhpc.sky.cells import Cells
 from kszhpc.sky.coarse import CoarseSpectra
 from kszhpc.sky.convolution import Convolution
 from kszhpc.sky.harmonics import BandCoordinates, Filter, SortedModes, Transform
 from kszhpc.sky.modes import Modes, coarse_points
-from kszhpc.sky.patch import Array, Band, Patch
+from kszhpc.sky.patch import Array, Band, Patch, multiplicity
 from kszhpc.sky.power import BandPowers, convolve
+from kszhpc.sky.scales import Scale, scales
 from kszhpc.sky.synthesis import Synthesis
 from kszhpc.sky.upsampling import MAX_STRIDE, OVERSAMPLING
 
@@ -75,11 +77,55 @@ class Sky:
         return self.patch.area_sr / self.box.area_sr
 
     def pad(self, field: Array) -> Array:
-        """A map of the data, with zeros around it."""
-        return field if self.periodic else np.pad(field, self.grid.margins(self.patch))
+        """Maps of the data, with zeros around them."""
+        margins = [(0, 0)] * (field.ndim - 2) + self.grid.margins(self.patch)
+        return field if self.periodic else np.pad(field, margins)
 
     def crop(self, field: Array | jax.Array) -> Array:
         return np.asarray(field).reshape(self.shape)[: self.patch.ny, : self.patch.nx]
+
+    def inner_taper(self, seen: Array, width_pixels: float) -> Array:
+        """A padded window that is 0 at the rim of what is `seen`, too."""
+        distant = self.taper(self.crop(seen), width_pixels + 1.0)
+        return self.pad((distant**2).astype(np.float32))
+
+    def widened(self, chosen: Array, arcmin: float) -> Array:
+        from scipy.ndimage import distance_transform_edt
+
+        return np.asarray(distance_transform_edt(~chosen) * self.patch.pixel_arcmin <= arcmin)
+
+    @staticmethod
+    def halves(footprint: Array) -> list[Array]:
+        """Two parts of equal area, cut across its longer extent."""
+        places = np.mgrid[: footprint.shape[0], : footprint.shape[1]]
+        along = places[np.argmax(places[:, footprint].std(1))]
+        first = along < np.median(along[footprint])
+        return [footprint & first, footprint & ~first]
+
+    def white_level(self, field: Array, seen: Array | None) -> float:
+        """Roughly the C_l of an unpadded map at its smallest scales."""
+        rough = np.diff(
+            np.diff(field if seen is None else np.where(seen, field, np.nan), 2, 0), 2, 1
+        )
+        rough = rough[np.isfinite(rough)]
+        return (
+            float((np.median(np.abs(rough)) / 0.6745 / 6) ** 2 * self.pixel_sr)
+            if rough.size
+            else 0.0
+        )
+
+    def nudged(self, field: Array, steps: tuple[int, int]) -> Array:
+        """A padded map moved by steps of two cells."""
+        return np.roll(field.reshape(self.shape), np.multiply(steps, 2 * self.cells.side), (0, 1))
+
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(self.patch, self.band.l_split)
+
+    @property
+    def lowest_l(self) -> float:
+        """Of the data's patch, along its shorter side."""
+        return max(self.patch.l_step)
 
     def taper(self, observed: Array, width_pixels: float) -> Array:
         return windows.taper(observed, width_pixels, self.periodic)
@@ -124,6 +170,18 @@ class Sky:
     def _band_columns(self) -> int:
         return min(int(self.band.l_max / self.grid.l_step[1]), self.grid.nx // 2) + 1
 
+    def mode_sample(self, most: int) -> tuple[Array, Array, Array]:
+        """Places among the modes of `transform` in the band, their l, and how many each stands for."""
+        every = np.flatnonzero(self.band.contains(self._index))
+        places = np.sort(np.random.default_rng(0).permutation(every)[:most])
+        counts = (
+            multiplicity(self.grid.nx)[places % self._index.shape[1]] * len(every) / len(places)
+        )
+        return places.astype(np.int32), self._index.ravel()[places], counts
+
+    def scales(self) -> list[Scale]:
+        return list(scales(self.grid))
+
     def sorted_modes(self, edges: Array) -> SortedModes:
         return SortedModes(self._index, self.shape, edges)
 
@@ -159,13 +217,15 @@ class Sky:
             [self.modes.evaluate(c, waves) for c in np.asarray(coefficients)], np.float32
         )
 
+    def large_scales(self, field: Array) -> Array:
+        """A padded map's coefficients."""
+        rows = np.asarray(field, np.float32).reshape(self.synthesis.rows)
+        return np.asarray(self.synthesis.from_map(rows)) * self.pixel_sr
+
     def smoothed(self, field: Array) -> Array:
-        """A padded map's large scales, on the coarse grid."""
-        coefficients = self.synthesis.from_map(field.reshape(self.synthesis.rows))
+        """The same on the coarse grid."""
         mean = np.mean(field) if self.periodic else 0  # which a periodic patch's modes leave out
-        return np.asarray(
-            self.coarse_maps(np.asarray(coefficients)[None] * self.pixel_sr)[0] + mean
-        )
+        return np.asarray(self.coarse_maps(self.large_scales(field)[None])[0] + mean)
 
     def coarse_spectra(self, footprint: Array) -> CoarseSpectra:
         return CoarseSpectra(self.patch, self.band.l_split, footprint, self.periodic)

@@ -32,7 +32,7 @@ class MockBox:
         self._index, self._small = self.box.ell_index(), self.box.ell() > l_split
 
     def cut(self, field: Array) -> Array:
-        return field[: self.patch.ny, : self.patch.nx]
+        return field[..., : self.patch.ny, : self.patch.nx]
 
     def large_scale_map(self, coefficients: Array, coarse: bool = False) -> Array:
         return self.modes.evaluate(coefficients, self._coarse if coarse else self._fine)

@@ -54,6 +54,12 @@ class BandPowers(Bands):
     def of_spectrum(self, cl: Array) -> Array:
         return self.mean(cl[self._index])
 
+    def averaging(self) -> Array:
+        """The matrix that takes a spectrum to about its `of_spectrum`: (bands, l)."""
+        ell = np.arange(self._patch.l_corner + 1)
+        weights = ell * ((ell > self.lower[:, None] - 0.5) & (ell <= self.upper[:, None] + 0.5))
+        return np.asarray(weights / weights.sum(1, keepdims=True))
+
     def steep_modes(self, field: Array, window: Array) -> Array:
         """`modes` of a map as steep as the CMB, which is flattened before it meets the window.
 

@@ -3,12 +3,13 @@
 from dataclasses import dataclass, field
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Patch
-from kszhpc.sky.primitives import fitted, take
+from kszhpc.sky.primitives import entry, fitted, take
 from kszhpc.sky.upsampling import ColumnFilter, RowFilter
 
 
@@ -84,3 +85,20 @@ class Synthesis:
         half = fitted(lax.fft(samples, lax.FftType.RFFT, self._coarse), self.norm.shape[2])
         parts = lax.concatenate([lax.real(half), lax.imag(half)], 0)
         return lax.mul(take(parts, self.place), self.weight)
+
+
+@jax.jit
+def superpose(synthesis: Synthesis, templates: jax.Array, velocity: jax.Array) -> jax.Array:
+    """Σ_a τ_a v_a over the slab."""
+
+    def add(a: jax.Array, total: jax.Array) -> jax.Array:
+        return total + entry(templates, a) * synthesis.to_map(entry(velocity, a))
+
+    return jnp.asarray(jax.lax.fori_loop(0, len(velocity), add, jnp.zeros(synthesis.rows)))
+
+
+@jax.jit
+def correlate(synthesis: Synthesis, templates: jax.Array, pull: jax.Array) -> jax.Array:
+    """Its transpose: τ_aᵀ × a map, as coefficients for each bin of the slab."""
+    rows = pull.reshape(synthesis.rows)
+    return jnp.asarray(jax.lax.map(lambda tau: synthesis.from_map(tau * rows), templates))

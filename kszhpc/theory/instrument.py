@@ -17,11 +17,26 @@ PRESETS = {
 
 @dataclass(frozen=True)
 class Instrument:
-    """Spectra indexed by l that describe a stored map."""
+    """Spectra indexed by l that describe stored maps. Several have their channels first."""
 
     noise_cl: Array  # µK² sr
     beam: Array
-    extra_cl: Array  # sky power that the galaxies do not trace
+    extra_cl: Array  # sky power that the galaxies do not trace; it may be a matrix over channels
+
+    def channel(self, index: int) -> "Instrument":
+        if self.beam.ndim == 1:
+            return self
+        extra = self.extra_cl if self.extra_cl.ndim == 1 else self.extra_cl[index, index]
+        return Instrument(self.noise_cl[index], self.beam[index], extra)
+
+    def narrowest(self) -> "Instrument":
+        """The channel with the narrowest beam, and only the sky power that all channels share."""
+        if self.beam.ndim == 1:
+            return self
+        noise = self.noise_cl[np.argmax(self.beam.sum(1))]
+        return Instrument(
+            noise, self.beam.max(0), self.extra_cl if self.extra_cl.ndim == 1 else 0 * noise
+        )
 
 
 def gaussian_beam(fwhm_arcmin: float, length: int) -> Array:

@@ -52,6 +52,16 @@ def shells(cosmology: Cosmology, z_edges: Array, l_split: int, length: int) -> S
     )
 
 
+def sub_shell_velocity(
+    cosmology: Cosmology, z_edges: Array, count: int, l_split: int
+) -> VelocityCovariance:
+    """For each bin cut into `count` shells of equal width."""
+    universe = Universe(cosmology, z_edges[-1])
+    places = np.arange(count * (len(z_edges) - 1) + 1) / count
+    edges = universe.redshift(np.interp(places, np.arange(len(z_edges)), universe.chi_mpc(z_edges)))
+    return shells(cosmology, edges, l_split, 2).velocity
+
+
 def _tables(cosmology: Cosmology, z_edges: Array, l_split: int) -> dict[str, Array]:
     universe = Universe(cosmology, z_edges[-1])
     edges = universe.chi_mpc(z_edges)

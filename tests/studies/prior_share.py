@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kszhpc.inference.posteriors.velocity import correlate, superpose
 from kszhpc.inference.posteriors.whitening import Whitening
 from kszhpc.sky.flat import Sky
 from kszhpc.sky.patch import Band, Patch
+from kszhpc.sky.synthesis import correlate, superpose
 
 
 def seconds(work):

@@ -75,7 +75,10 @@ class AverageSky:
         )
         scale = np.ones(matrices.shape[1])
         scale[self.rows] = np.where(np.abs(physics.amplitude) < 1e-6, 1e-6, physics.amplitude)
-        return np.asarray(matrices * np.outer(scale, scale))
+        return np.asarray(
+            matrices * np.outer(scale, scale)
+            + self.model.prior.unresolved[..., None] * np.eye(len(scale))
+        )
 
     def _squeezed(self, factor: Array) -> Array:
         """R[P_t × factor] at L = 0 for each bin, up to f²."""

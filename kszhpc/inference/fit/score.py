@@ -16,13 +16,15 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.inference.fit.average_sky import AverageSky
-from kszhpc.inference.model.problem import FilteredCmb, Problem
-from kszhpc.inference.posteriors.velocity import VelocityPosterior, correlate
+from kszhpc.inference.likelihood.interface import FilteredCmb
+from kszhpc.inference.model.problem import Problem
+from kszhpc.inference.posteriors.velocity import VelocityPosterior
 from kszhpc.inference.posteriors.whitening import Whitening, ring_factors
 from kszhpc.inference.solvers.cg import SLIVER, solve_across
 from kszhpc.inference.solvers.interface import Tree
 from kszhpc.sky.patch import Array
 from kszhpc.sky.primitives import stack_bins
+from kszhpc.sky.synthesis import correlate
 
 RESIDUAL = 0.03  # the most that a solve leaves, in units of the posterior's width
 
@@ -54,14 +56,21 @@ class Scorer:
         """Also returns C⁻¹ L for each ring, which turns the MAP into the force on it."""
         problem = self.problem
         factors = list(map(ring_factors, average.covariance, average.response))
+        whitening = Whitening.from_factors(factors, problem.bins, problem.prior.fields)
         posterior = VelocityPosterior(
             synthesis=problem.sky.synthesis,
-            whitening=Whitening.from_factors(factors, problem.bins, problem.prior.fields),
+            whitening=whitening,
             templates=self._refiltered(average.physics.profile),
             likelihood=cmb.likelihood.noisier(average.noise),
             data=jax.tree.map(lambda x: x / average.noise**0.5, cmb.data),
             terms=problem.prior.terms,
+            nuisance=problem.nuisance,
+            weights=problem.weights,
+            largest_scale=problem.largest_scale,
             world=self.world,
+            preconditioner=problem.nuisance.preconditioner(
+                self.world, problem.sky, whitening, None
+            ),
         )
         to_force = [np.linalg.solve(root.T, inverse.T) for root, inverse in factors]
         return posterior, np.array(to_force)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from kszhpc.inference.likelihood.interface import Misfit, Observation
 from kszhpc.inference.solvers.interface import Solution, Tree
@@ -32,11 +33,12 @@ class EvenLikelihood:
         return Observation(self.root * self.transform.to_modes(temperature * self.taper))
 
     def observe(self, temperature: jax.Array, tolerance: float) -> Solution:
+        temperature = temperature.reshape(self.transform.shape)
         return Solution((self._observation(temperature), temperature))
 
-    @jax.jit
-    def noise(self, white: jax.Array) -> Observation:
-        coloured = jnp.where(self.root > 0, self.transform.to_modes(white[0]) / self.root, 0)
+    def noise(self, random: np.random.Generator) -> Observation:
+        white = jnp.asarray(random.standard_normal(self.transform.shape, np.float32))
+        coloured = jnp.where(self.root > 0, self.transform.to_modes(white) / self.root, 0)
         observation: Observation = self._observation(self.transform.to_pixels(coloured))
         return observation
 

@@ -3,8 +3,10 @@
 from typing import NamedTuple, Protocol
 
 import jax
+import numpy as np
 
 from kszhpc.inference.solvers.interface import Solution, Tree
+from kszhpc.sky.patch import Array
 
 
 class Observation(NamedTuple):
@@ -29,8 +31,22 @@ class Likelihood(Protocol):
     def observe(self, temperature: jax.Array, tolerance: float) -> Solution:
         """Its value is the observation, and the map with any masked pixels filled in."""
 
-    def noise(self, white: jax.Array) -> Observation:
-        """The observation of a map that is noise alone, from two white maps."""
+    def noise(self, random: np.random.Generator) -> Observation:
+        """The observation of a map that is noise alone."""
 
     def noisier(self, factor: float) -> "Likelihood":
         """With C multiplied by the factor."""
+
+
+class FilteredCmb(NamedTuple):
+    """The CMB map under one model of its power."""
+
+    likelihood: Likelihood
+    data: Observation
+    temperature: jax.Array | Array  # padded, and continued smoothly under its mask
+    status: Solution
+
+    def checked(self) -> "FilteredCmb":
+        mend = "Check the units of the map and its noise, or raise solver.filter_tolerance."
+        self.status.require("filling the mask of the CMB map", mend)
+        return self

@@ -1,49 +1,74 @@
-"""The exact likelihood of a map with masks, edges or uneven noise.
+"""The exact likelihood of one map or several, with masks, edges or uneven noise.
 
-On top of an even noise, each pixel has a variance n(x), which is infinite under a mask. That noise
-is held by unknowns t, called "gaps" in a position, as `rms` × (t - `rms` × C⁻¹ model). Here
-keep = 1 / (1 + n F) and rms² = n × keep, where F is the largest inverse variance of any mode. In
-these variables no curvature is above 1, and the second term is most of how t would have to follow
-the model.
+On top of an even noise, each pixel of each channel has a variance n(x), which is infinite under a
+mask. That noise is held by unknowns t, as `rms` × t. Here
+keep = 1 / (1 + n F) and rms² = n × keep, where F bounds the channel's inverse variance in any mode.
+In these variables no curvature is above 1. A position's "gaps" are t + `rms` × C⁻¹ model,
+since that is most of how t has to follow the model.
+
+Maps and modes have the channels first, and matrices have them twice.
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from kszhpc.inference.likelihood.filling import Filler
 from kszhpc.inference.likelihood.interface import Misfit, Observation
+from kszhpc.inference.likelihood.matrices import matrix_power, times
 from kszhpc.inference.solvers import cg
 from kszhpc.inference.solvers.interface import Solution, Tree
+from kszhpc.sky.flat import Sky
 from kszhpc.sky.harmonics import Transform
+from kszhpc.sky.patch import Array
 
-# C itself over-corrects at a mask's rim and 1 leaves the large scales slow; between them,
-# this power of C takes the fewest steps.
-PRECONDITIONER_POWER = 0.4
+NOISE_TOLERANCE = 1e-2
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MaskedLikelihood:
     transform: Transform
-    root: jax.Array  # C^(-1/2) of each mode, for the even noise
+    filler: Filler
+    root: jax.Array  # W of each mode, where Wᵀ W is the inverse of the even covariance C
     beam: jax.Array
     keep: jax.Array
     rms: jax.Array
-    largest: jax.Array  # F
+
+    @classmethod
+    def build(
+        cls, sky: Sky, covariance: Array, beams: Array, variance: Array, filler: type[Filler]
+    ) -> Self:
+        """From C as (l, channels, channels), beams as (channels, l), and n(x)."""
+        precision = np.linalg.inv(covariance / sky.pixel_sr)
+        scale = np.einsum("lcc->lc", precision).max(0) ** 0.5
+        scale *= np.linalg.eigvalsh(precision / np.outer(scale, scale)).max() ** 0.5
+        scaled, largest = precision / np.outer(scale, scale), np.float32(scale[:, None, None] ** 2)
+        keep = (1 / (1 + variance * largest)).astype(np.float32)
+        root = sky.on_modes((matrix_power(scaled, 0.5) * scale).transpose(1, 2, 0))
+        arrays = (root, sky.on_modes(sky.band.restrict(beams)), keep, np.sqrt((1 - keep) / largest))
+        return cls(sky.transform, filler.build(sky, scaled, keep), *jax.device_put(arrays))
+
+    def _inverse(self, modes: jax.Array) -> jax.Array:
+        return times(self.root, times(self.root, modes), transpose=True)
 
     @jax.jit
     def misfit(self, data: Observation | None, ksz: jax.Array | None, position: Tree) -> Misfit:
-        sky, root, rms = self.transform, self.root, self.rms
+        sky, rms = self.transform, self.rms
         residual, cost = data or (0.0, 0.0)
         if ksz is not None:
             model = self.beam * sky.to_modes(ksz.reshape(sky.shape))
-            t = position.get("gaps", 0.0) - rms * sky.to_pixels(root**2 * model)
-            residual -= root * (model + sky.to_modes(rms * t))
+            t = position.get("gaps", 0.0) - rms * sky.to_pixels(self._inverse(model))
+            residual -= times(self.root, model + sky.to_modes(rms * t))
             cost += jnp.sqrt(self.keep) * t
         modes = jnp.asarray(residual)
-        gradient = jnp.sqrt(self.keep) * cost - rms * sky.to_pixels(root * modes)
-        pull = sky.to_pixels(self.beam * (root * (modes + root * sky.to_modes(rms * gradient))))
+        filtered = times(self.root, modes, transpose=True)
+        gradient = jnp.sqrt(self.keep) * cost - rms * sky.to_pixels(filtered)
+        filtered += self._inverse(sky.to_modes(rms * gradient))
+        pull = sky.to_pixels(jnp.sum(self.beam * filtered, axis=0))
         return Misfit(sky.inner(modes, modes) + jnp.sum(cost**2), pull, {"gaps": gradient})
 
     @jax.jit
@@ -51,31 +76,39 @@ class MaskedLikelihood:
         """The observation has the best t for a model of zero taken out, and its cost √keep × t.
 
         The primary CMB is far brighter than anything the velocity can change, so filling the gaps
-        in it is done once, here, on one map. The main solve then has only small changes to make.
+        in it is done once, here. The main solve then has only small changes to make.
         """
-        sky, root, rms, hidden = self.transform, self.root, self.rms, self.keep == 0
-        boost = (self.largest / root**2) ** PRECONDITIONER_POWER
+        temperature = temperature.reshape(self.rms.shape)
+        whitened = times(self.root, self.transform.to_modes(temperature))
+        found = self._best_gaps(Observation(whitened), tolerance)
+        cleaned = temperature - self.rms * found.value
+        whitened = times(self.root, self.transform.to_modes(cleaned))
+        data = Observation(whitened, jnp.sqrt(self.keep) * found.value)
+        return found._replace(value=(data, jnp.where(self.keep == 0, cleaned, temperature)))
 
-        def force(pixels: jax.Array) -> jax.Array:
-            return rms * sky.to_pixels(root**2 * sky.to_modes(pixels))
-
-        def precondition(left: jax.Array) -> jax.Array:
-            return jnp.where(hidden, sky.to_pixels(boost * sky.to_modes(left * hidden)), left)
-
-        found = cg.solve_alone(
-            lambda t: force(rms * t) + self.keep * t,
-            force(temperature),
-            floor=tolerance**2 * temperature.size,
-            precondition=precondition,
+    def _best_gaps(self, data: Observation, tolerance: float) -> Solution:
+        sky, rms = self.transform, self.rms
+        force = rms * sky.to_pixels(times(self.root, data.whitened, transpose=True))
+        return cg.solve_alone(
+            lambda t: rms * sky.to_pixels(self._inverse(sky.to_modes(rms * t))) + self.keep * t,
+            force - jnp.sqrt(self.keep) * data.gap_cost,
+            floor=tolerance**2 * rms.size / self.filler.error_share,
+            precondition=self.filler.apply,
         )
-        cleaned = temperature - rms * found.value
-        data = Observation(root * sky.to_modes(cleaned), jnp.sqrt(self.keep) * found.value)
-        return found._replace(value=(data, jnp.where(hidden, cleaned, temperature)))
+
+    def noise(self, random: np.random.Generator) -> Observation:
+        observation: Observation = self._noise(
+            random.standard_normal((2, *self.rms.shape), np.float32)
+        )
+        return observation
 
     @jax.jit
-    def noise(self, white: jax.Array) -> Observation:
-        return Observation(self.transform.to_modes(white[0]), white[1])
+    def _noise(self, white: jax.Array) -> Observation:
+        """Any t gives the same velocity, and the best gives it soonest."""
+        drawn = Observation(self.transform.to_modes(white[0]), white[1])
+        t = self._best_gaps(drawn, NOISE_TOLERANCE).value
+        whitened = drawn.whitened - times(self.root, self.transform.to_modes(self.rms * t))
+        return Observation(whitened, drawn.gap_cost + jnp.sqrt(self.keep) * t)
 
-    def noisier(self, factor: float) -> "MaskedLikelihood":
-        root, rms = self.root / factor**0.5, self.rms * factor**0.5
-        return replace(self, root=root, rms=rms, largest=self.largest / factor)
+    def noisier(self, factor: float) -> Self:
+        return replace(self, root=self.root / factor**0.5, rms=self.rms * factor**0.5)

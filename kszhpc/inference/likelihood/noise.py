@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from kszhpc.inference.likelihood.even import EvenLikelihood
+from kszhpc.inference.likelihood.filling import Filler, ManyScales
 from kszhpc.inference.likelihood.interface import Likelihood
 from kszhpc.inference.likelihood.masked import MaskedLikelihood
 from kszhpc.sky.flat import Sky
@@ -25,10 +26,33 @@ class EvenNoise:
     sky: Sky
     cl: Array  # the part that is the same everywhere
     taper: Array | np.float32 = np.float32(1)  # noqa: RUF009
+    filler: type[Filler] = ManyScales  # if it comes to have gaps
 
     def plus(self, variance: Array) -> "EvenNoise":
         """With more white noise in some pixels."""
-        return UnevenNoise(self.sky, self.cl, variance=variance)
+        return UnevenNoise(self.sky, self.cl, filler=self.filler, variance=variance)
+
+    def pixel_variance(self) -> Array:
+        """On top of `cl`."""
+        return np.zeros(self.sky.shape, np.float32)
+
+    def quiet(self) -> Array:
+        """The observed pixels, less any ragged edge."""
+        variance, seen = self.pixel_variance(), self.seen() > 0
+        typical = np.median(variance[seen]) + self.cl[self.sky.band.l_max] / self.sky.pixel_sr
+        return np.asarray(seen & (variance <= 10 * typical))
+
+    def mean_cl(self, weights: Array) -> Array:
+        """The noise's power in the pixels with those weights."""
+        used = weights > 0
+        return np.asarray(
+            self.cl
+            + np.average(self.pixel_variance()[used], weights=weights[used]) * self.sky.pixel_sr
+        )
+
+    def combined(self, maps: Array) -> Array:
+        """One padded map from all channels."""
+        return maps.reshape(self.sky.shape)
 
     def seen(self) -> Array:
         """How far each pixel counts, from 0 to 1."""
@@ -47,15 +71,12 @@ class EvenNoise:
         modes = powers.modes(temperature * (self.taper / np.sqrt(np.mean(self.taper**2))))
         return np.asarray(modes * self.sky.on_modes(map_cl) ** -0.5)
 
-    def _filters(self, inverse_cl: Array, beam: Array) -> tuple[Array, Array]:
-        root = np.sqrt(self.sky.pixel_sr * inverse_cl)
-        return self.sky.on_modes(root), self.sky.on_modes(self.sky.band.restrict(beam))
-
     def likelihood(self, map_cl: Array, beam: Array) -> Likelihood:
-        filters = self._filters(self.sky.band.restrict(1 / map_cl), beam)
-        return EvenLikelihood(
-            self.sky.transform, *jax.device_put((*filters, np.float32(self.taper)))
+        sky = self.sky
+        filters = (
+            sky.on_modes(sky.band.restrict(x)) for x in (np.sqrt(sky.pixel_sr / map_cl), beam)
         )
+        return EvenLikelihood(sky.transform, *jax.device_put((*filters, np.float32(self.taper))))
 
 
 class TaperedNoise(EvenNoise):
@@ -74,6 +95,9 @@ class UnevenNoise(EvenNoise):
 
     def seen(self) -> Array:
         return np.isfinite(self.variance)
+
+    def pixel_variance(self) -> Array:
+        return self.variance
 
     def mean_inverse(self, map_cl: Array) -> Array:
         sample = self.variance[self.seen()]
@@ -94,10 +118,9 @@ class UnevenNoise(EvenNoise):
     def likelihood(self, map_cl: Array, beam: Array) -> Likelihood:
         # A mask mixes the modes, so those outside the band need a finite variance too.
         map_cl = beyond_band(map_cl, self.sky.band, self.sky.band.l_split + 1)
-        largest = np.float32(self.sky.pixel_sr / map_cl.min())
-        keep = (1 / (1 + self.variance * largest)).astype(np.float32)
-        arrays = (*self._filters(1 / map_cl, beam), keep, np.sqrt((1 - keep) / largest), largest)
-        return MaskedLikelihood(self.sky.transform, *jax.device_put(arrays))
+        return MaskedLikelihood.build(
+            self.sky, map_cl[:, None, None], beam[None], self.variance[None], self.filler
+        )
 
 
 def typical_variance(ivar: Array) -> float:

@@ -17,16 +17,24 @@ class Response(NamedTuple):
     own: Array  # R_aa of this rank's bins, at each coefficient
     rings: Array  # R_aa of all bins, averaged over each ring: (rings, bins)
     correlation: Array  # between the bins, where their templates overlap
+    floor: Array | None = None  # a noise that no CMB map can lower: (rings, bins)
 
     def matrices(self, rings: int | slice = slice(None)) -> Array:
         root = np.sqrt(self.rings[rings])
-        return np.asarray(root[..., :, None] * root[..., None, :] * self.correlation)
+        matrices = root[..., :, None] * root[..., None, :] * self.correlation
+        if self.floor is not None:
+            unit = np.eye(len(self.correlation))
+            matrices = np.linalg.solve(unit + matrices * self.floor[rings, None], matrices)
+        return np.asarray(matrices)
 
 
 class CmbPower:
     """C_l of the map, counting chosen parts of the kSZ as noise."""
 
-    def __init__(self, sky: Sky, spectra: Spectra, template: TemplatePower) -> None:
+    def __init__(
+        self, sky: Sky, spectra: Spectra, template: TemplatePower, missed_cl: Array | float = 0.0
+    ) -> None:
+        """`missed_cl` is more kSZ that the templates miss."""
         self.sky, self.spectra, self.template = sky, spectra, template
         self.ring_power = spectra.velocity.diagonal(sky.modes.ring_ell)  # C_l^aa: (rings, bins)
         self.ring_power[0] = np.diag(spectra.velocity.of_ring(sky.modes, 0))
@@ -34,7 +42,9 @@ class CmbPower:
         ee = spectra.tracers.ee
         self.total = self._map_cl(self.ksz_cl(ee))  # with all of the kSZ: the C of the QE
         missed = self.ksz_cl(ee - template.resolved) - self._overlap_ksz_cl()
-        self.given_templates = self._map_cl(missed)  # with what they miss: the C of `velocity`
+        self.given_templates = self._map_cl(
+            missed + missed_cl
+        )  # with what they miss: the C of `velocity`
 
     def _smeared(self, cl: Array) -> Array:
         return smear(cl, self.sky.modes, self.ring_power @ self.spectra.ksz_amplitude**2)

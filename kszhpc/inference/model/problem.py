@@ -5,38 +5,25 @@ They hold no communicator and never change. A function that exchanges data betwe
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.inference.electrons.linear import Electrons
-from kszhpc.inference.likelihood.interface import Likelihood, Observation
+from kszhpc.inference.foregrounds.subtraction import Foregrounds
+from kszhpc.inference.foregrounds.templates import Nuisance
+from kszhpc.inference.likelihood.interface import FilteredCmb, Likelihood
 from kszhpc.inference.likelihood.noise import EvenNoise
+from kszhpc.inference.model.channel import Channel
 from kszhpc.inference.model.cmb_power import CmbPower, Response
 from kszhpc.inference.model.spectra import Spectra
 from kszhpc.inference.model.tracers import Tracers
-from kszhpc.inference.posteriors.preconditioner import MaskPreconditioner
 from kszhpc.inference.posteriors.prior import VelocityPrior
 from kszhpc.inference.posteriors.whitening import Whitening
-from kszhpc.inference.solvers.interface import Solution
+from kszhpc.inference.solvers.interface import Preconditioner
 from kszhpc.sky.flat import Sky
 from kszhpc.sky.patch import Array
-
-
-class FilteredCmb(NamedTuple):
-    """The CMB map under one model of its power."""
-
-    likelihood: Likelihood
-    data: Observation
-    temperature: jax.Array | Array  # padded, and continued smoothly under its mask
-    status: Solution
-
-    def checked(self) -> "FilteredCmb":
-        mend = "Check the units of the map and its noise, or raise solver.filter_tolerance."
-        self.status.require("filling the mask of the CMB map", mend)
-        return self
 
 
 def filter_cmb(
@@ -52,30 +39,43 @@ def filter_cmb(
 
 @dataclass(frozen=True)
 class Observed:
-    """The maps and their expected power, which is enough to check one against the other."""
+    """The maps and their stated power, which is enough to check one against the other."""
 
     sky: Sky
-    spectra: Spectra  # with the even part of the noise
+    spectra: Spectra
     bins: range  # this rank's
     masked: bool  # whether any part of the sky is observed less well than another
-    temperature: Array  # as stored, less any noise that the galaxies predict
-    noise: EvenNoise
     tracers: Tracers
     electrons: Electrons
     power: CmbPower
+    channels: list[Channel]
+
+
+@dataclass(frozen=True)
+class Combined(Observed):
+    """With the channels in one likelihood. `spectra` and `power` are now of their combination."""
+
+    templates: jax.Array  # τ_a in µK per km/s: (slab, *synthesis.rows)
+    foregrounds: Foregrounds | None  # what the nuisance templates found, if they were tried
+    subtracted: bool  # whether that has been taken out of the maps
+    noise: EvenNoise
     total: FilteredCmb  # with all of the kSZ as noise
 
 
 @dataclass(frozen=True)
-class Problem(Observed):
+class Problem(Combined):
     """And what every posterior and product needs besides."""
 
-    templates: jax.Array  # τ_a in µK per km/s: (slab, *synthesis.rows)
     residual_noise: EvenNoise  # with the kSZ of the galaxies that are missing
     response: Response  # of `velocity`
     prior: VelocityPrior
-    whitening: Whitening  # by that response, so it also approximates the errors
-    preconditioner: MaskPreconditioner | None
+    nuisance: Nuisance
+    whitening: Whitening
+    error_power: Array  # of v, roughly: (slab, rings)
+    noise_floor: Array | None  # what the unresolved velocity adds to each bin's noise
+    preconditioner: Preconditioner | None
+    weights: dict[str, jax.Array]  # these two define convergence
+    largest_scale: jax.Array
 
     def residual_cmb(self, world: World, map_cl: Array) -> FilteredCmb:
         """The map as a posterior sees it, if what its model leaves has that power."""
@@ -84,7 +84,7 @@ class Problem(Observed):
         return filter_cmb(world, likelihood, start, self.tracers.tolerance).checked()
 
 
-def missing_ksz(world: World, observed: Observed) -> Array:
+def missing_ksz(world: World, observed: Combined) -> Array:
     """The kSZ of the galaxies that incompleteness hides, as a white variance in each pixel."""
     power, spectra, resolved = observed.power, observed.spectra, observed.power.template.resolved
     weights = power.mode_weights(observed.noise.mean_inverse(power.given_templates))

@@ -15,6 +15,7 @@ from kszhpc.cluster.world import World
 from kszhpc.inference.electrons.linear import Unknowns
 from kszhpc.inference.likelihood.interface import Misfit
 from kszhpc.inference.posteriors.velocity import VelocityPosterior
+from kszhpc.inference.posteriors.whitening import Fields
 from kszhpc.inference.solvers.interface import Stack, Start, Sweep, Tree, Visit
 
 
@@ -56,6 +57,9 @@ class JointPosterior:
     def velocity(self, position: Tree) -> jax.Array:
         return self.base.velocity(position)
 
+    def fields(self, position: Tree) -> Fields:
+        return self.base.fields(position)
+
     def electrons(self, position: Tree, a: jax.Array) -> jax.Array:
         change = self.unknowns.perturbation(a, position["slab"]["density"][a])
         return self.base.templates[a] + change.reshape(self.base.synthesis.rows)
@@ -81,6 +85,7 @@ class JointPosterior:
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         ksz, samples = self._forward(position)
+        ksz = self.base.nuisance.added(ksz, self.base.synthesis, position)
         misfit = self.base.likelihood.misfit(self.base.data, self.world.device_sum(ksz), position)
         force, synthesis = self.determinant.force(self, position, misfit), self.base.synthesis
         rows = misfit.pull.reshape(synthesis.rows)
@@ -103,4 +108,4 @@ class JointPosterior:
         slab, carried, size = jax.lax.fori_loop(0, len(samples), one, first)
         cost += jnp.sum(self.determinant.curvature * self.velocity(position) ** 2)
         own = Sweep(cost, {}, size, slab, carried)
-        return self.base.complete(own, position["velocity"], misfit, force)
+        return self.base.complete(own, position, misfit, force)

@@ -3,8 +3,9 @@
 Its rows go bin by bin, and v is the last field of each.
 """
 
+import copy
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol, Self
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from kszhpc.inference.model.cmb_power import Response
 from kszhpc.inference.posteriors.whitening import Whitening
 from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Array
-from kszhpc.theory.velocity import VelocityCovariance
+from kszhpc.theory.velocity import VelocityCovariance, cholesky
 
 
 class Term(Protocol):
@@ -38,6 +39,43 @@ class VelocityPrior:
 
     def __init__(self, modes: Modes, velocity: VelocityCovariance, bias: Array) -> None:
         self._modes, self._velocity, self.bias = modes, velocity, bias
+        self.unresolved = np.zeros((len(modes.used), len(self.fields) * len(bias)))  # w's power
+
+    def with_unresolved(self, power: Array) -> Self:
+        """For v + w in place of v; see model/unresolved.py."""
+        other = copy.copy(self)
+        other.unresolved = np.zeros_like(self.unresolved)
+        other.unresolved[:, self.rows()] = power
+        return other
+
+    def resolved(self, world: World, fields: dict[str, Any]) -> Array:
+        """The expectation of v in this rank's bins, given its fields with v + w."""
+        if not self.unresolved.any():
+            return np.asarray(fields["velocity"])
+        rows = world.all_bins(np.stack([fields[name] for name in self.fields], axis=1))
+        rows = rows.reshape(-1, *rows.shape[2:]).astype(float)
+        for ring in range(rows.shape[1]):
+            total = self.of_ring(ring) + np.diag(
+                self.unresolved[ring] + 1e-9 * np.diag(self.of_ring(ring))
+            )
+            rows[:, ring] -= self.unresolved[ring, :, None] * np.linalg.solve(total, rows[:, ring])
+        return np.asarray(rows[self.rows()][world.slab(len(self.bias))], np.float32)
+
+    def unknowable(self, world: World, random: np.random.Generator) -> Array | float:
+        """A draw of v less that expectation, for this rank's bins."""
+        if not self.unresolved.any():
+            return 0.0
+        used, bins, size = self._modes.used, world.slab(len(self.bias)), self.unresolved.shape[1]
+        rings = [
+            cholesky(self.of_ring(r)) @ random.standard_normal((size, len(u)))
+            for r, u in enumerate(used)
+        ]
+        large = np.stack(rings, axis=1) * used
+        total = (
+            large + self.unresolved.T[..., None] ** 0.5 * random.standard_normal(large.shape) * used
+        )
+        fields = {name: total[self.rows(name)][bins] for name in self.fields}
+        return np.asarray(large[self.rows()][bins] - self.resolved(world, fields))
 
     def rows(self, field: str = "velocity") -> slice:
         return slice(self.fields.index(field), None, len(self.fields))
@@ -64,6 +102,7 @@ class VelocityPrior:
         more = np.broadcast_to(stiffer, response.rings.shape)
 
         def matrices(ring: int) -> tuple[Array, Array]:
-            return self.of_ring(ring), self.curvature(response.matrices(ring) + np.diag(more[ring]))
+            covariance = self.of_ring(ring) + np.diag(self.unresolved[ring])
+            return covariance, self.curvature(response.matrices(ring) + np.diag(more[ring]))
 
         return Whitening.build(world, matrices, response.rings.shape, self.fields)

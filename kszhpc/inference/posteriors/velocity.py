@@ -12,33 +12,34 @@ import jax
 import jax.numpy as jnp
 
 from kszhpc.cluster.world import World
+from kszhpc.inference.foregrounds.templates import Nuisance
 from kszhpc.inference.likelihood.interface import Likelihood, Misfit, Observation
 from kszhpc.inference.posteriors.prior import Term
 from kszhpc.inference.posteriors.whitening import Fields, Whitening
 from kszhpc.inference.solvers.cg import ConjugateGradients, largest_curvature
-from kszhpc.inference.solvers.interface import Preconditioner, Start, Sweep, Tree, Visit, dot
-from kszhpc.sky.primitives import entry
-from kszhpc.sky.synthesis import Synthesis
-
-# Only the rim of a mask ties its unknowns to the velocity, so their residual counts for less.
-WEIGHTS = {"velocity": 1.0, "gaps": 2e-3}
-
-
-@jax.jit
-def superpose(synthesis: Synthesis, templates: jax.Array, velocity: jax.Array) -> jax.Array:
-    """Σ_a τ_a v_a over the slab."""
-
-    def add(a: jax.Array, total: jax.Array) -> jax.Array:
-        return total + entry(templates, a) * synthesis.to_map(entry(velocity, a))
-
-    return jnp.asarray(jax.lax.fori_loop(0, len(velocity), add, jnp.zeros(synthesis.rows)))
+from kszhpc.inference.solvers.interface import (
+    Preconditioner,
+    Start,
+    Sweep,
+    Tree,
+    Visit,
+    weighted_dot,
+)
+from kszhpc.sky.synthesis import Synthesis, correlate, superpose
 
 
 @jax.jit
-def correlate(synthesis: Synthesis, templates: jax.Array, pull: jax.Array) -> jax.Array:
-    """Its transpose: τ_aᵀ × a map, as coefficients for each bin of the slab."""
-    rows = pull.reshape(synthesis.rows)
-    return jnp.asarray(jax.lax.map(lambda tau: synthesis.from_map(tau * rows), templates))
+def emitted(
+    synthesis: Synthesis,
+    templates: jax.Array,
+    nuisance: Nuisance,
+    velocity: jax.Array,
+    position: Tree,
+) -> jax.Array:
+    """Σ_a τ_a v_a over the slab, with its foregrounds."""
+    velocity, more = nuisance.emission(position, velocity)
+    ksz = jnp.asarray(superpose(synthesis, templates, velocity))
+    return ksz if more is None else ksz + more
 
 
 @jax.jit
@@ -68,14 +69,20 @@ class VelocityPosterior:
     likelihood: Likelihood
     data: Observation
     terms: tuple[Term, ...]
+    nuisance: Nuisance
+    weights: dict[str, jax.Array]
+    largest_scale: jax.Array
     world: World = field(metadata={"static": True})
     preconditioner: Preconditioner | None = None
     warm_up: int = field(default=0, metadata={"static": True})
 
     def velocity(self, position: Tree) -> jax.Array:
         """This rank's bins of v, as coefficients."""
-        velocity: jax.Array = self.whitening.fields(position["velocity"])["velocity"]
-        return velocity
+        return self.fields(position)["velocity"]
+
+    def fields(self, position: Tree) -> Fields:
+        fields: Fields = self.whitening.fields(position["velocity"])
+        return fields
 
     def electrons(self, position: Tree, a: jax.Array) -> jax.Array:
         """τ_a = f_a δe_a for the slab's bin `a`."""
@@ -85,9 +92,19 @@ class VelocityPosterior:
         """Σ_a τ_a v_a over all bins, given that sum for the templates."""
         return of_templates
 
+    def model(self, velocity: jax.Array, position: Tree) -> jax.Array:
+        """Σ_a τ_a v_a over all bins, and the position's foregrounds."""
+        return self.world.device_sum(
+            emitted(self.synthesis, self.templates, self.nuisance, velocity, position)
+        )
+
+    def _others(self, position: Tree, misfit: Misfit, force: jax.Array) -> Tree:
+        """The gradient by the shared unknowns besides u."""
+        local = self.nuisance.gradient(position, misfit.pull, force)
+        return misfit.gradient | jax.tree.map(self.world.device_sum, local)
+
     def misfit(self, data: Observation | None, velocity: jax.Array, position: Tree) -> Misfit:
-        ksz = self.world.device_sum(superpose(self.synthesis, self.templates, velocity))
-        return self.likelihood.misfit(data, ksz, position)
+        return self.likelihood.misfit(data, self.model(velocity, position), position)
 
     def force(self, misfit: Misfit) -> jax.Array:
         """Of the CMB map on this rank's bins of v."""
@@ -100,8 +117,9 @@ class VelocityPosterior:
 
     def pull(self, misfit: Misfit, forces: Fields) -> Tree:
         """Minus the gradient at zero, for data with that misfit and those further forces."""
-        local = self.whitening.pull_back(forces | {"velocity": self.force(misfit)})
-        own = {name: -gradient for name, gradient in misfit.gradient.items()}
+        force = self.force(misfit)
+        local = self.whitening.pull_back(forces | {"velocity": force})
+        own = {name: -gradient for name, gradient in self._others({}, misfit, force).items()}
         return {"velocity": self.world.device_sum(local)} | own
 
     def at_zero(self) -> tuple[jax.Array, Tree]:
@@ -112,11 +130,8 @@ class VelocityPosterior:
         misfit = self.misfit(None, self.velocity(direction), direction)
         forces = {"velocity": self.force(misfit)}
         local = _gradient(self.whitening, self.terms, direction["velocity"], forces)
-        return {"velocity": self.world.device_sum(local)} | misfit.gradient
-
-    @staticmethod
-    def inner(first: Tree, second: Tree) -> jax.Array:
-        return jnp.asarray(sum(WEIGHTS[name] * dot(first[name], second[name]) for name in first))
+        others = self._others(direction, misfit, forces["velocity"])
+        return {"velocity": self.world.device_sum(local)} | others
 
     def start(self) -> Start:
         """`warm_up` steps of conjugate gradients.
@@ -135,16 +150,18 @@ class VelocityPosterior:
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         misfit = self.misfit(self.data, self.velocity(position), position)
         own = Sweep(jnp.float32(0), {}, jnp.float32(0), {}, carried)
-        return self.complete(own, position["velocity"], misfit, self.force(misfit))
+        return self.complete(own, position, misfit, self.force(misfit))
 
-    def complete(self, own: Sweep, u: jax.Array, misfit: Misfit, force: jax.Array) -> Sweep:
+    def complete(self, own: Sweep, position: Tree, misfit: Misfit, force: jax.Array) -> Sweep:
         """A whole sweep, from this rank's share of it that concerns the slab, and the force on v."""
+        u = position["velocity"]
         value, fields = own.value + self.whitening.prior(u), self.whitening.fields(u)
         for term in self.terms:
             x = fields[term.field]
             value += jnp.sum(x * (term.response(x) - 2 * term.observed))
         local = _gradient(self.whitening, self.terms, u, self.observed | {"velocity": force})
         total = self.world.device_sum(jnp.append(local, jnp.stack([value, own.size])))
-        gradient = {"velocity": total[:-2].reshape(u.shape)} | misfit.gradient
-        size = self.inner(gradient, gradient) + total[-1]
+        gradient = {"velocity": total[:-2].reshape(u.shape)}
+        gradient |= self._others(position, misfit, self.force(misfit))
+        size = weighted_dot(self.weights, gradient, gradient) + total[-1]
         return own._replace(value=misfit.chi2 + total[-2], gradient=gradient, size=size)

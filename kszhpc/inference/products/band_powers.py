@@ -2,20 +2,22 @@
 
 import numpy as np
 
-from kszhpc.inference.likelihood.noise import beyond_band
-from kszhpc.inference.model.problem import Observed
+from kszhpc.inference.likelihood.noise import EvenNoise, beyond_band
+from kszhpc.inference.model.cmb_power import CmbPower
 from kszhpc.sky.patch import Array
 
 
-def cmb_band_powers(observed: Observed, temperature: Array, map_cl: Array) -> dict[str, Array]:
+def cmb_band_powers(
+    power: CmbPower, noise: EvenNoise, temperature: Array, map_cl: Array
+) -> dict[str, Array]:
     """For a padded map that is filled under its mask, and whose model is `map_cl`."""
-    sky, noise, band = observed.sky, observed.noise, observed.sky.band
+    sky, band = noise.sky, noise.sky.band
     expected = 1 / noise.mean_inverse(map_cl)
     expected[: band.l_split] = beyond_band(expected, band, band.l_max)[: band.l_split]
     expected = beyond_band(expected, band, 0)
     bands = sky.band_powers(np.geomspace(band.l_split, band.l_max, 13), padded=True)
     modes, model = noise.whitened_modes(bands, temperature, expected), bands.of_spectrum(expected)
-    ksz_scatter = bands.of_spectrum(_ksz_scatter(observed)) / model
+    ksz_scatter = bands.of_spectrum(_ksz_scatter(power)) / model
     return {
         "ell": bands.ell,
         "modes": bands.count,
@@ -26,12 +28,10 @@ def cmb_band_powers(observed: Observed, temperature: Array, map_cl: Array) -> di
     }
 
 
-def _ksz_scatter(observed: Observed) -> Array:
+def _ksz_scatter(cmb: CmbPower) -> Array:
     """A small patch holds few velocity modes, so its kSZ power strays from the mean."""
-    spectra, counts = observed.spectra, observed.sky.modes.used.sum(1)
-    power = observed.power.ring_power * spectra.ksz_amplitude**2
+    spectra, counts = cmb.spectra, cmb.sky.modes.used.sum(1)
+    power = cmb.ring_power * spectra.ksz_amplitude**2
     modes = (counts @ power.sum(1)) ** 2 / (counts @ np.sum(power**2, axis=1))
-    modes = max(1.0, modes * observed.sky.data_share)
-    return np.asarray(
-        spectra.beam**2 * observed.power.ksz_cl(spectra.tracers.ee) * (2 / modes) ** 0.5
-    )
+    modes = max(1.0, modes * cmb.sky.data_share)
+    return np.asarray(spectra.beam**2 * cmb.ksz_cl(spectra.tracers.ee) * (2 / modes) ** 0.5)

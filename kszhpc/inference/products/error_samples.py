@@ -5,13 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from kszhpc.cluster.world import World
+from kszhpc.inference.posteriors.prior import VelocityPrior
 from kszhpc.inference.posteriors.velocity import VelocityPosterior
 from kszhpc.inference.solvers.cg import SLIVER, solve_across
 from kszhpc.sky.coarse import CoarseSpectra
 from kszhpc.sky.flat import Sky
 from kszhpc.sky.patch import Array
 
-KEPT_SAMPLES, TOLERANCE = 16, 1e-3
+KEPT_SAMPLES = 16
+TOLERANCES = (1e-3, 3e-3)  # without gaps, and with them, whose last digits come slowly
 STREAM = 0xE44045  # so that a mock with the same seed shares no random numbers with its errors
 
 
@@ -22,8 +24,10 @@ class ErrorSampler:
     truth that the prior suppresses, H⁻¹ Q u, and the noise that gets through, H⁻¹ Jᵀ n.
     """
 
-    def __init__(self, sky: Sky, posterior: VelocityPosterior, seed: int) -> None:
-        self.sky, self.posterior, self.seed = sky, posterior, seed
+    def __init__(
+        self, sky: Sky, posterior: VelocityPosterior, prior: VelocityPrior, seed: int
+    ) -> None:
+        self.sky, self.posterior, self.prior, self.seed = sky, posterior, prior, seed
         precision = posterior.whitening.whole(posterior.world, posterior.whitening.precision)
         self._root = np.linalg.cholesky(precision.astype(float))
 
@@ -39,13 +43,14 @@ class ErrorSampler:
     def solve(self, index: int) -> dict[str, Array]:
         """Both parts in whitened coordinates, which every rank holds whole."""
         posterior, seeds = self.posterior, [STREAM, self.seed, index]
-        white = np.random.default_rng([*seeds, 1]).standard_normal((2, *self.sky.shape), np.float32)
-        misfit = posterior.likelihood.misfit(posterior.likelihood.noise(white), None, {})  # type: ignore[arg-type]
+        observation = posterior.likelihood.noise(np.random.default_rng([*seeds, 1]))
+        misfit = posterior.likelihood.misfit(observation, None, {})
         noise = posterior.pull(misfit, {t.field: t.noise([*seeds, 2]) for t in posterior.terms})
         prior = jax.tree.map(jnp.zeros_like, noise)
         prior["velocity"] = self._as_u(self._root @ self._white(index))
-        solved = {"noise": solve_across(posterior, noise, TOLERANCE)}
-        solved["lost"] = solve_across(posterior, prior, TOLERANCE)
+        tolerance = TOLERANCES["gaps" in noise]
+        solved = {"noise": solve_across(posterior, noise, tolerance)}
+        solved["lost"] = solve_across(posterior, prior, tolerance)
         return {
             n: np.asarray(s.require("an error sample", SLIVER)["velocity"])
             for n, s in solved.items()
@@ -55,7 +60,10 @@ class ErrorSampler:
         """The truth, the lost part and the noise on the coarse grid, for this rank's bins."""
         truth = self._as_u(np.linalg.solve(self._root.swapaxes(1, 2), self._white(index)))
         parts = ({"velocity": u} for u in (truth, solved["lost"], solved["noise"]))
-        return [self.sky.coarse_maps(self.posterior.velocity(part)) for part in parts]
+        world, random = self.posterior.world, np.random.default_rng([STREAM, self.seed, index, 3])
+        truth, lost, noise = (self.prior.resolved(world, self.posterior.fields(p)) for p in parts)
+        unknowable = self.prior.unknowable(world, random)
+        return [self.sky.coarse_maps(c) for c in (truth + unknowable, lost + unknowable, noise)]
 
 
 class SampleStatistics:

@@ -4,10 +4,10 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.inference.model.problem import Problem
-from kszhpc.inference.posteriors.velocity import correlate
 from kszhpc.inference.products.quadratic import QuadraticEstimate
 from kszhpc.sky.coarse import CoarseSpectra
 from kszhpc.sky.patch import Array
+from kszhpc.sky.synthesis import correlate
 
 SIGNAL_L_MAX = 150
 

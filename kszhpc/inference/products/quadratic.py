@@ -7,9 +7,9 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.inference.model.problem import Problem
 from kszhpc.inference.posteriors.prior import VelocityPrior
-from kszhpc.inference.posteriors.velocity import correlate
 from kszhpc.sky.coarse import CoarseSpectra
 from kszhpc.sky.patch import Array
+from kszhpc.sky.synthesis import correlate
 
 LEAST_RESPONSE = 0.25  # below this share of the typical response, the raw estimate is left at 0
 COVERED = 0.5
@@ -45,16 +45,17 @@ def quadratic_estimate(world: World, problem: Problem) -> QuadraticEstimate:
     norm = np.where(sky.modes.used, response.own * window[..., None], np.inf)
 
     prior = VelocityPrior(sky.modes, problem.spectra.velocity, problem.prior.bias)
-    whitening = prior.whitening(world, response)
+    whitening = prior.whitening(world, response._replace(floor=problem.noise_floor))
     u = world.sum(np.array(whitening.pull_back({"velocity": pull})))
     wiener = np.asarray(whitening.fields(u)["velocity"])
     raw = sky.coarse_maps(np.asarray(pull) / norm)
+    floor = 0 if problem.noise_floor is None else problem.noise_floor.T[problem.bins]
     coverage = _coverage(problem) if problem.masked else np.ones_like(raw)
     return QuadraticEstimate(
         filtered_coefficients=wiener,
         raw=np.where(coverage > LEAST_RESPONSE, raw / np.maximum(coverage, LEAST_RESPONSE), 0),
         filtered=sky.coarse_maps(wiener),
-        noise=sky.modes.ring_mean(1 / norm) / window,
+        noise=sky.modes.ring_mean(1 / norm) / window + floor,
         coverage=coverage,
         pull=np.asarray(filtered),
         norm=norm,

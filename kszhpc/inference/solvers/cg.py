@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kszhpc.inference.solvers.interface import (
+    LinearPosterior,
     Preconditioner,
     Quadratic,
     Solution,
@@ -19,6 +20,7 @@ from kszhpc.inference.solvers.interface import (
     axpy,
     dot,
     ratio,
+    weighted_dot,
 )
 
 MAX_STEPS = 2000  # of any solve but the main one
@@ -40,27 +42,35 @@ class ConjugateGradients:
     The first rank's recurrence is the one that counts: the others multiply its direction.
     """
 
-    def start(self, posterior: Quadratic) -> State:
-        state: State = _begin(posterior.inner, posterior.preconditioner, *posterior.at_zero())
+    def start(self, posterior: LinearPosterior) -> State:
+        value, pull = posterior.at_zero()
+        return self.begin(posterior, pull, value, posterior.largest_scale)
+
+    def begin(
+        self, posterior: Quadratic, pull: Tree, value: Any = 0.0, most: Any = np.inf
+    ) -> State:
+        """For any right-hand side. `most` bounds the squared gradient that counts as 1."""
+        parts = (posterior.weights, posterior.preconditioner, jnp.float32(value), pull)
+        state: State = _begin(*parts, jnp.float32(most))
         return state
 
     def step(self, posterior: Quadratic, state: State) -> State:
         direction = posterior.world.from_first(state["direction"])
         curved = posterior.hessian_product(direction)
         advanced: State = _advance(
-            posterior.inner, posterior.preconditioner, state | {"direction": direction}, curved
+            posterior.weights, posterior.preconditioner, state | {"direction": direction}, curved
         )
         return advanced
 
 
 def _guess(helper: Preconditioner | None, residual: Tree) -> Tree:
-    return (
-        residual if helper is None else residual | {"velocity": helper.solve(residual["velocity"])}
-    )
+    return residual if helper is None else helper.apply(residual)
 
 
-@partial(jax.jit, static_argnums=0)
-def _begin(inner: Inner, helper: Preconditioner | None, value: jax.Array, pull: Tree) -> State:
+@jax.jit
+def _begin(
+    weights: Tree, helper: Preconditioner | None, value: jax.Array, pull: Tree, most: jax.Array
+) -> State:
     zero, guess = jax.tree.map(jnp.zeros_like, pull), _guess(helper, pull)
     return {
         "position": zero,
@@ -69,7 +79,7 @@ def _begin(inner: Inner, helper: Preconditioner | None, value: jax.Array, pull: 
         "residual": pull,
         "direction": guess,
         "energy": dot(pull, guess),
-        "scale": inner(pull, pull),
+        "scale": jnp.minimum(weighted_dot(weights, pull, pull), most),
         "coefficients": jnp.zeros(2),
         "step": jnp.int32(0),
         "value": value,
@@ -77,8 +87,9 @@ def _begin(inner: Inner, helper: Preconditioner | None, value: jax.Array, pull: 
     }
 
 
-@partial(jax.jit, static_argnums=0, donate_argnums=2)
-def _advance(inner: Inner, helper: Preconditioner | None, state: State, curved: Tree) -> State:
+@partial(jax.jit, donate_argnums=2)
+def _advance(weights: Tree, helper: Preconditioner | None, state: State, curved: Tree) -> State:
+    inner = partial(weighted_dot, weights)
     residual, direction = state["residual"], state["direction"]
     before = state["energy"]
     length = ratio(before, dot(direction, curved))
@@ -163,7 +174,7 @@ def solve_across(
     """
     world, steps, reached = posterior.world, 0, math.inf
     left = pull if start is None else _difference(pull, posterior.hessian_product(start))
-    state = _begin(posterior.inner, posterior.preconditioner, np.float32(0), left)
+    state = ConjugateGradients().begin(posterior, left)
     goal = world.broadcast(max(tolerance, residual / max(float(state["scale"]) ** 0.5, 1e-30)))
     watched = world.watchdog.steps()
     while reached > goal and steps < MAX_STEPS:

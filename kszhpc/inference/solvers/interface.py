@@ -79,8 +79,8 @@ class Sweep(NamedTuple):
 
 
 class Preconditioner(Protocol):
-    def solve(self, residual: jax.Array) -> jax.Array:
-        """Roughly H⁻¹ × the velocity's residual, beyond what the whitening does."""
+    def apply(self, residual: Tree) -> Tree:
+        """Roughly H⁻¹ × the residual, beyond what the whitening does."""
 
 
 class Quadratic(Protocol):
@@ -90,14 +90,20 @@ class Quadratic(Protocol):
     @property
     def preconditioner(self) -> Preconditioner | None: ...
 
-    def at_zero(self) -> tuple[jax.Array, Tree]:
-        """-2 ln P and minus the gradient."""
+    @property
+    def weights(self) -> dict[str, Any]:
+        """Of each field's gradient in the norm that decides convergence; 1 if it is not named."""
 
     def hessian_product(self, direction: Tree) -> Tree: ...
 
-    @staticmethod
-    def inner(first: Tree, second: Tree) -> jax.Array:
-        """The product of gradients whose norm decides convergence."""
+
+class LinearPosterior(Quadratic, Protocol):
+    @property
+    def largest_scale(self) -> Any:
+        """The most that a squared gradient may be and count as 1."""
+
+    def at_zero(self) -> tuple[jax.Array, Tree]:
+        """-2 ln P and minus the gradient."""
 
 
 class Differentiable(Protocol):
@@ -127,13 +133,19 @@ def keep_gradient(fields: Stack, gradient: Tree, carried: Stack) -> tuple[Tree, 
     return fields.write(gradient).arrays, carried.arrays
 
 
-# These three are jitted so that a solver traces each of them once, however often it calls them.
+# Three of these are jitted so that a solver traces each of them once, however often it calls them.
 
 
 @jax.jit
 def dot(first: Tree, second: Tree) -> jax.Array:
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     return sum((jnp.sum(a * b) for a, b in pairs), jnp.float32(0))
+
+
+def weighted_dot(weights: dict[str, Any], first: Tree, second: Tree) -> jax.Array:
+    return jnp.asarray(
+        sum(weights.get(name, 1.0) * dot(first[name], second[name]) for name in first)
+    )
 
 
 @jax.jit

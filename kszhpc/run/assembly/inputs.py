@@ -1,13 +1,13 @@
 """From config sections to theory, instruments and redshift bins, computed once for a job."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config, Simulate
-from kszhpc.config.survey_files import Prepare
+from kszhpc.config.survey_files import NoiseAndBeam, Prepare
 from kszhpc.errors import InputError
 from kszhpc.readers.tables import read_beam, read_redshift_distributions, read_spectrum
 from kszhpc.sky.patch import ARCMIN, Array, Band, Patch, extend
@@ -18,6 +18,11 @@ from kszhpc.theory.photoz import RedshiftDistributions
 
 def patch_of(section: Simulate | Prepare) -> Patch:
     return Patch(section.pixels[0], section.pixels[1], section.pixel_arcmin)
+
+
+def frequencies(section: Simulate | Prepare | None) -> Array | None:
+    channels = section.channels if section else []
+    return np.array([channel.frequency_ghz for channel in channels]) if channels else None
 
 
 def band_for(config: Config, patch: Patch) -> Band:
@@ -51,23 +56,24 @@ def theory(
     return cmb, bins
 
 
-def instrument(
-    config: Config, length: int, default_preset: str | None, window: Array | None = None
-) -> Instrument:
-    """Noise, beam and extra power from [experiment]. `window` joins the beam."""
-    given = config.experiment
-    l_range = (config.model.l_split, config.model.l_max)
-    has_noise = given.noise_uk_arcmin is not None or given.noise_table is not None
-    preset = given.preset or (None if has_noise else default_preset)
+def _noise_and_beam(
+    given: NoiseAndBeam,
+    section: str,
+    preset: str | None,
+    l_range: tuple[int, int],
+    length: int,
+    window: Array | None,
+    needs_beam: bool,
+) -> tuple[Array, Array]:
+    """Noise that is not given is 0. `window` joins the beam."""
     noise, beam = coadd(PRESETS[preset], length) if preset else (None, None)
     if given.beam_table:
         beam = extend(read_beam(given.beam_table, l_range), length)
     elif given.beam_arcmin is not None:
         beam = gaussian_beam(given.beam_arcmin, length)
-    if beam is None and default_preset is None:
+    if beam is None and needs_beam:
         raise InputError(
-            "[experiment] gives no beam. Set beam_arcmin (0 if the map is deconvolved), "
-            "beam_table or preset."
+            f"[{section}] gives no beam. Set beam_arcmin (0 if the map is deconvolved) or beam_table."
         )
     beam = (np.ones(length) if beam is None else beam) * (1 if window is None else window)
     if given.noise_uk_arcmin is not None:
@@ -77,8 +83,40 @@ def instrument(
         path, column = given.noise_table, given.noise_column
         noise = read_spectrum(path, "the noise table", column, form, l_range, True)[:length]
         noise = noise * (beam[: len(noise)] ** 2 if given.noise_deconvolved else 1)
-    if noise is None:
-        raise InputError("[experiment] gives no noise. Set noise_uk_arcmin, noise_table or preset.")
+    return np.zeros(length) if noise is None else noise, beam
+
+
+def instrument(
+    config: Config,
+    length: int,
+    default_preset: str | None,
+    windows: Sequence[Array | None] = (None,),
+) -> Instrument:
+    """From [experiment], or from the channels, which then come first. Each window joins a beam."""
+    given, l_range = config.experiment, (config.model.l_split, config.model.l_max)
+    has_noise = given.noise_uk_arcmin is not None or given.noise_table is not None
+    preset = given.preset or (None if has_noise else default_preset)
+    if config.prepare and config.prepare.channels:
+        listed = enumerate(zip(config.prepare.channels, windows, strict=True))
+        pairs = [
+            _noise_and_beam(c, f"prepare.channels.{i}", None, l_range, length, w, True)
+            for i, (c, w) in listed
+        ]
+        noise, beam = (
+            np.array([extend(n, length) for n, _ in pairs]),
+            np.array([b for _, b in pairs]),
+        )
+        if 0 < noise.any(1).sum() < len(noise):
+            raise InputError(
+                "give the noise of all of [[prepare.channels]], or of none, to have it fitted."
+            )
+    elif config.simulate and (channels := config.simulate.channels):
+        pairs = [coadd([(c.noise_uk_arcmin, c.beam_arcmin)], length) for c in channels]
+        noise, beam = np.swapaxes(pairs, 0, 1)
+    else:
+        noise, beam = _noise_and_beam(
+            given, "experiment", preset, l_range, length, windows[0], not default_preset
+        )
     extra = np.zeros(length)
     if given.extra_table:
         form = given.extra_form if "extra_form" in given.model_fields_set else None

@@ -8,7 +8,8 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
-from kszhpc.inference.model.problem import FilteredCmb, Problem
+from kszhpc.inference.likelihood.interface import FilteredCmb
+from kszhpc.inference.model.problem import Problem
 from kszhpc.inference.posteriors.joint import JointPosterior, MeasuredDeterminant, TheoryDeterminant
 from kszhpc.inference.posteriors.pixel import PixelPosterior
 from kszhpc.inference.posteriors.velocity import VelocityPosterior
@@ -18,7 +19,7 @@ from kszhpc.inference.solvers.cg import ConjugateGradients
 from kszhpc.inference.solvers.interface import Solver
 from kszhpc.sky.patch import Array
 
-WARM_UP_STEPS = (8, 20)  # on an evenly observed sky, and on any other
+WARM_UP_STEPS = (8, 20, 40)  # on an even sky, with masks or foregrounds, and with both
 # With an epsilon this large, Adam's steps shrink with the gradient and converge to a tolerance.
 EPSILON = 3.0
 
@@ -39,9 +40,12 @@ def velocity_posterior(world: World, problem: Problem, cmb: FilteredCmb) -> Velo
         likelihood=cmb.likelihood,
         data=cmb.data,
         terms=problem.prior.terms,
+        nuisance=problem.nuisance,
+        weights=problem.weights,
+        largest_scale=problem.largest_scale,
         world=world,
         preconditioner=problem.preconditioner,
-        warm_up=WARM_UP_STEPS[problem.masked],
+        warm_up=WARM_UP_STEPS[problem.masked + problem.subtracted],
     )
 
 
@@ -58,7 +62,7 @@ def assemble(world: World, config: Config, problem: Problem) -> Assembly:
 def _joint(world: World, config: Config, problem: Problem) -> Assembly:
     model, power = config.model, problem.power
     fields, corrected = model.unknown_fields, model.marginal_correction
-    errors = world.all_bins(problem.sky.modes.pixel_variance(problem.whitening.error_power().T))
+    errors = world.all_bins(problem.sky.modes.pixel_variance(problem.error_power.T))
     cmb = problem.residual_cmb(world, power.given_unknowns(fields, errors * corrected))
     inverse_cl = problem.noise.mean_inverse(power.given_templates)
     response = power.response(world, power.template.unknown[:fields].sum(0), inverse_cl)
@@ -81,7 +85,12 @@ def _adam(config: Config, masked: bool, stiff: bool = False) -> Adam:
     """
     given = config.solver
     rate, momentum = (1.8, 0.7) if stiff else (0.7, 0.6) if masked else (0.7, 0.45)
-    chosen = {"velocity": given.rate_velocity, "density": given.rate_density, "gaps": None}
+    chosen = {
+        "velocity": given.rate_velocity,
+        "density": given.rate_density,
+        "gaps": None,
+        "foregrounds": None,
+    }
     rates = tuple((name, value or rate * EPSILON) for name, value in chosen.items())
     return Adam(rates, momentum, 0.9, EPSILON, given.decay, given.decay_steps, back_off=True)
 

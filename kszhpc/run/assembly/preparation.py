@@ -16,7 +16,7 @@ from kszhpc.data.dataset import OVERDENSITY, SPECTRA, Header
 from kszhpc.errors import InputError
 from kszhpc.prepare.agora import AgoraSky
 from kszhpc.prepare.binning import Binner
-from kszhpc.prepare.cmb import CmbCutter
+from kszhpc.prepare.cmb import CmbMaps
 from kszhpc.prepare.galaxy_maps import Bin, MapCutter
 from kszhpc.prepare.masks import GalaxyMasks
 from kszhpc.prepare.target import Target, projection_for
@@ -68,9 +68,9 @@ class _Preparation:
         self.densities: dict[int, float] = {}
         self.galaxies: MapCutter | Binner | None = None
         with world.together():
-            self.cmb = settings.cmb and CmbCutter(settings, settings.cmb, target)
-            if self.cmb:
-                self.instrument = inputs.instrument(config, target.length, None, self.cmb.window())
+            self.cmb = CmbMaps(settings, target)
+            if windows := [cutter.window() for cutter in self.cmb.cutters]:
+                self.instrument = inputs.instrument(config, target.length, None, windows)
             else:
                 self.instrument = mock_instrument(config, target.length)
             self._require_survey()
@@ -140,8 +140,8 @@ class _Preparation:
         """The work that comes before the bins: the CMB map, and a pass through the catalogue."""
         self.maps: dict[str, Array] = {}
         with self.world.together():
-            if self.cmb and self.world.is_root:
-                self.maps = self.cmb.cut(self.config.data.check_power)
+            if self.world.is_root:
+                self.maps = self.cmb.cut(self.config.data.check_power, self.instrument.noise_cl)
             if isinstance(self.galaxies, Binner):
                 self.galaxies.run(interrupt)
         if isinstance(self.galaxies, Binner):
@@ -184,7 +184,8 @@ class _Preparation:
         if self.agora:
             ksz = self.world.sum(self.agora.ksz())
             if self.world.is_root:
-                self.maps, self.instrument = self.agora.observe(ksz, self.cmb_cl, self.instrument)
+                maps, self.instrument = self.agora.observe(ksz, self.cmb_cl, self.instrument)
+                self.maps |= maps
         if not self.world.is_root:
             return {}, {}
         per_arcmin2 = self.density * ARCMIN**2
@@ -198,6 +199,7 @@ class _Preparation:
             photo_z=inputs.photo_z(self.config, self.z_edges, self.density),
             wcs=self.target.projection.cards(),
             made_from=self.made_from,
+            frequency_ghz=inputs.frequencies(self.settings),
         )
         arrays, attributes = header.contents(self.instrument)
         return arrays | self.maps | self.tables | self._galaxy_arrays(), attributes

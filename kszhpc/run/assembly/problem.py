@@ -1,58 +1,39 @@
 """Choosing the parts of a problem. Nothing in `inference` asks which kind of part it holds."""
 
-from dataclasses import dataclass, replace
+import logging
+from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset, Header
 from kszhpc.inference.electrons.linear import Electrons, LinearElectrons
-from kszhpc.inference.likelihood.noise import noise_of
+from kszhpc.inference.foregrounds.templates import Marginalised, NoNuisance, Nuisance, Whitener
 from kszhpc.inference.model.cmb_power import CmbPower
-from kszhpc.inference.model.problem import (
-    Observed,
-    Problem,
-    filter_cmb,
-    missing_ksz,
-    predicted_noise,
-)
+from kszhpc.inference.model.problem import Combined, Observed, Problem, missing_ksz
 from kszhpc.inference.model.spectra import Spectra
-from kszhpc.inference.model.tracers import GalaxyMaps, Tracers, is_incomplete
+from kszhpc.inference.model.tracers import Tracers, is_incomplete
+from kszhpc.inference.model.unresolved import Unresolved, fit_unresolved
 from kszhpc.inference.model.wiener import MixedBins, SeparateBins
 from kszhpc.inference.posteriors.large_scale_galaxies import GalaxyPrior, galaxy_term
 from kszhpc.inference.posteriors.preconditioner import MaskPreconditioner
 from kszhpc.inference.posteriors.prior import Term, VelocityPrior
+from kszhpc.run.assembly.cmb import read_channels
+from kszhpc.run.assembly.combining import combine
+from kszhpc.run.assembly.posterior import velocity_posterior
+from kszhpc.run.assembly.spectra import galaxy_maps
+from kszhpc.run.job.plan import Plan
 from kszhpc.sky.flat import Sky
-from kszhpc.sky.patch import Array
-from kszhpc.sky.primitives import stack_bins
 from kszhpc.theory.large_scale import LargeScales
 
-NOISE_CROSS = "cmb/galaxy_noise_cl"
+log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True)
-class KnownElectrons:
-    """A dataset's true electrons, standing in for its galaxies."""
-
-    dataset: Dataset
-    mask_per_bin = False
-
-    def galaxies(self, index: int) -> Array:
-        return self.dataset.electrons(index)
-
-    def completeness(self, index: int) -> Array | None:
-        return None
-
-
-def galaxy_maps(config: Config, dataset: Dataset) -> GalaxyMaps:
-    return KnownElectrons(dataset) if config.model.electrons == "known" else dataset
-
-
-def is_masked(config: Config, dataset: Dataset) -> bool:
-    """Whether any part of the sky is observed less well than another. It reads masks at most."""
-    uneven = not dataset.header.periodic or "cmb/ivar" in dataset or dataset.observed is not None
-    return uneven or is_incomplete(galaxy_maps(config, dataset))
+# A residual in the gaps moves the velocity only through the modes that the data measure, and only
+# at a mask's rim. So it counts towards convergence by this share of those modes for each pixel.
+GAP_SHARE, MOST_GAP_WEIGHT = 0.07, 2e-3
+BRIGHTEST = 10  # a first gradient beyond this many times the expected is no measure of the velocity
 
 
 def wiener_for(sky: Sky, spectra: Spectra) -> SeparateBins:
@@ -68,40 +49,19 @@ def tracers_for(
     )
 
 
-def observe(world: World, config: Config, dataset: Dataset, sky: Sky, spectra: Spectra) -> Observed:
-    model, tracers = config.model, tracers_for(world, config, dataset, sky, spectra)
+def observe(world: World, plan: Plan, dataset: Dataset, spectra: Spectra) -> Observed:
+    config, sky, _, traits = plan
+    tracers = tracers_for(world, config, dataset, sky, spectra)
     electrons: Electrons
-    if model.network:
+    if config.model.network:
         from kszhpc.run.assembly.network import learnt_electrons
 
-        electrons = learnt_electrons(world, model.network, dataset, tracers)
+        electrons = learnt_electrons(world, config.model.network, dataset, tracers)
     else:
         electrons = LinearElectrons(tracers)
-    temperature, seen, explained_cl = dataset.temperature, dataset.observed, np.zeros(1)
-    if model.correlated_noise and model.electrons != "known":
-        cross_cl = sky.band.restrict(
-            dataset.spectrum(NOISE_CROSS, sky.band, -np.inf, (spectra.bins,))
-        )
-        if ((1 / spectra.shot_noise) @ cross_cl**2 > spectra.noise_cl).any():
-            raise dataset.error(
-                f"{NOISE_CROSS} can explain at most all of cmb/noise_cl. Check its units, or set "
-                "model.correlated_noise = false."
-            )
-        predicted, explained_cl = predicted_noise(world, tracers, cross_cl)
-        temperature = temperature - predicted
-    taper = (
-        model.apodisation_arcmin / sky.patch.pixel_arcmin if model.masking == "apodise" else None
-    )
-    noise = noise_of(sky, seen, dataset.ivar, spectra.noise_cl, explained_cl, taper)
-    spectra = replace(spectra, noise_cl=noise.cl)
-    power, where = CmbPower(sky, spectra, electrons.power), True if seen is None else seen
-    centred = (temperature - np.float32(np.mean(temperature, dtype=float, where=where))) * where
-    likelihood = noise.likelihood(power.total, spectra.beam)
-    total = filter_cmb(world, likelihood, sky.pad(centred), tracers.tolerance)
-    masked = is_masked(config, dataset)
-    return Observed(
-        sky, spectra, tracers.bins, masked, temperature, noise, tracers, electrons, power, total
-    )
+    power = CmbPower(sky, spectra, electrons.power)
+    channels = read_channels(world, plan, dataset, tracers, power)
+    return Observed(sky, spectra, tracers.bins, traits.masked, tracers, electrons, power, channels)
 
 
 def prior_for(
@@ -127,30 +87,64 @@ def prior_for(
     return GalaxyPrior(sky.modes, theory, header.bias, l_max, inverse_noise, terms)
 
 
-def build_problem(world: World, config: Config, dataset: Dataset, observed: Observed) -> Problem:
-    sky, tracers, power, noise = observed.sky, observed.tracers, observed.power, observed.noise
-    observed.total.checked()
-    prior = prior_for(world, config, dataset.header, sky, observed.spectra, tracers)
-    response = power.response(
-        world, power.template.resolved, noise.mean_inverse(power.given_templates)
+def build_problem(world: World, plan: Plan, dataset: Dataset, observed: Observed) -> Problem:
+    combined = combine(world, plan, dataset, observed)
+    prior = prior_for(
+        world, plan.config, dataset.header, plan.sky, combined.spectra, combined.tracers
     )
-    whitening, preconditioner = prior.whitening(world, response), None
+    problem = _completed(world, combined, prior, None)
+    if not plan.traits.unresolved:
+        return problem
+    if not (
+        found := fit_unresolved(world, problem, velocity_posterior(world, problem, problem.total))
+    ):
+        return problem
+    rms = np.sqrt(plan.sky.modes.pixel_variance(found.power))
+    log.info("the velocity that the bins leave out acts as %.0f to %.0f km/s", rms.min(), rms.max())
+    power = CmbPower(plan.sky, combined.spectra, combined.power.template, found.missed_cl)
+    return _completed(world, replace(combined, power=power), prior, found)
+
+
+def _completed(
+    world: World, combined: Combined, prior: VelocityPrior, unresolved: Unresolved | None
+) -> Problem:
+    sky, tracers, power, noise = combined.sky, combined.tracers, combined.power, combined.noise
+    inverse_cl = noise.mean_inverse(power.given_templates)
+    response = power.response(world, power.template.resolved, inverse_cl)
+    whitening = errors = prior.whitening(
+        world, response._replace(floor=unresolved and unresolved.noise)
+    )
+    if unresolved:
+        prior = prior.with_unresolved(unresolved.power)
+        whitening = prior.whitening(world, response)
     if is_incomplete(tracers.maps):
-        noise = noise.plus(missing_ksz(world, observed))
-    if observed.masked and not prior.terms:  # it knows of the velocity alone
+        noise = noise.plus(missing_ksz(world, combined))
+    preconditioner, seen = None, noise.seen()
+    if combined.masked and not prior.terms:  # it knows of the velocity alone
         shared = None if tracers.maps.mask_per_bin else tracers.maps.completeness(0)
-        seen = (noise.seen() * (True if shared is None else sky.pad(shared > 0))).astype(np.float32)
+        seen = (seen * (True if shared is None else sky.pad(shared > 0))).astype(np.float32)
         factor = whitening.whole(world, whitening.factor)
         preconditioner = MaskPreconditioner.build(
             sky.modes, sky.band.l_split, factor, response, seen
         )
-    shape = (len(observed.bins), *sky.synthesis.rows)
+    nuisance: Nuisance = NoNuisance()
+    if combined.subtracted and combined.foregrounds:
+        templates, overlaps, _ = combined.foregrounds
+        gram = overlaps.gram(combined.spectra.beam**2 * inverse_cl)
+        nuisance = Marginalised(templates, Whitener.of(gram, combined.bins, overlaps.count))
+    signal = power.ring_power * response.rings  # over the noise, in each mode
+    modes = sky.modes.used.sum(1) * sky.data_share
+    coupling = modes @ np.sum(signal / (1 + signal), axis=1) / sky.crop(seen).size
     return Problem(
-        **vars(observed),
-        templates=stack_bins(observed.electrons.templates(world), shape),
+        **vars(combined),
         residual_noise=noise,
         response=response,
         prior=prior,
+        nuisance=nuisance,
         whitening=whitening,
-        preconditioner=preconditioner,
+        error_power=errors.error_power(),
+        noise_floor=unresolved.noise if unresolved else None,
+        preconditioner=nuisance.preconditioner(world, sky, whitening, preconditioner),
+        weights={"gaps": jnp.float32(min(GAP_SHARE * coupling, MOST_GAP_WEIGHT))},
+        largest_scale=jnp.float32(np.inf if prior.terms else BRIGHTEST * modes @ signal.sum(1)),
     )

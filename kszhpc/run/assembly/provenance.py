@@ -31,6 +31,10 @@ def _flattened(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield from _flattened(value, f"{prefix}{name}.")
         elif isinstance(value, list) and value and isinstance(value[0], Path):
             yield from ((f"{prefix}{name}[{i}]", path) for i, path in enumerate(value))
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            yield from _flattened(
+                dict(zip(map(str, range(len(value))), value, strict=True)), f"{prefix}{name}."
+            )
         else:
             yield prefix + name, value
 

@@ -1,12 +1,15 @@
 """Do the maps have the power that the model says they have?"""
 
 import logging
+from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
+from kszhpc.data.dataset import Dataset
 from kszhpc.errors import InputError
 from kszhpc.inference.likelihood.noise import typical_variance
-from kszhpc.inference.model.problem import Observed
+from kszhpc.inference.model.problem import Observed, Problem
 from kszhpc.inference.model.spectra import Spectra
 from kszhpc.inference.products.band_powers import cmb_band_powers
 from kszhpc.sky.flat import Sky
@@ -16,19 +19,72 @@ log = logging.getLogger(__name__)
 
 TOLERATED = 1.35  # a ratio of powers beyond this is reported
 ABSURD = 300.0  # and beyond this, refused
+FAILED, HARMLESS_GAIN = 1e-3, 0.01  # of a null test
 OVERRIDE = "Set data.check_power = false to go on regardless."
 
 
-def total_power(observed: Observed) -> dict[str, Array]:
-    return cmb_band_powers(observed, np.asarray(observed.total.temperature), observed.power.total)
+def stated_powers(observed: Observed) -> list[dict[str, Array]]:
+    """Of each channel. Where the noise is to be fitted, a plausible excess joins the model."""
+    powers = []
+    for channel in observed.channels:
+        power = cmb_band_powers(observed.power, channel.noise, channel.filled, channel.stated_cl)
+        allowed = np.interp(power["ell"], np.arange(len(channel.beam)), channel.allowed_cl)
+        model = power["model_cl"] + np.clip(power["measured_cl"] - power["model_cl"], 0, allowed)
+        powers.append(power | {"model_cl": model})
+    return powers
 
 
-def check_ivar(sky: Sky, spectra: Spectra, ivar: Array | None, source: str) -> None:
-    if ivar is not None:
-        ratio = typical_variance(ivar) * sky.pixel_sr / spectra.noise_cl[sky.band.l_max]
+def labels(observed: Observed, source: str) -> list[str]:
+    several = len(observed.channels) > 1
+    return [f"{source}, {channel.name}" if several else source for channel in observed.channels]
+
+
+def total_power(problem: Problem) -> dict[str, Array]:
+    combined = problem.noise.combined(np.asarray(problem.total.temperature))
+    return cmb_band_powers(problem.power, problem.noise, combined, problem.power.total)
+
+
+def check_foregrounds(problem: Problem, source: str) -> None:
+    if problem.foregrounds is None or problem.subtracted:
+        return
+    for label, fit in zip(labels(problem, source), problem.foregrounds.fits, strict=True):
+        if fit.chi2 > 2 * fit.dof and chdtrc(fit.dof, fit.chi2) < 1e-6:
+            log.warning(
+                "%s: the CMB map has foregrounds that follow the galaxies (χ² = %.0f for %d "
+                'templates), so the velocities are biased. Set model.foregrounds = "marginalise"',
+                *(label, fit.chi2, fit.dof),
+            )
+
+
+def check_null_tests(tests: dict[str, dict[str, Any]]) -> None:
+    for name, test in tests.items():
+        off = max(abs(test.get("gain", 2.0) - 1), abs(test.get("tilt", 0.0)))
+        if test["probability"] < FAILED and off > HARMLESS_GAIN:
+            cause = "the masks, the foregrounds and the galaxies' systematics"
+            if "gain" in test:
+                cause = f"calibrations and beams: the first has {test['gain']:.3f} times the second's CMB"
+            log.warning(
+                "the null test `%s` fails (χ² = %.0f for %d). Check %s",
+                name,
+                test["chi2"],
+                test["dof"],
+                cause,
+            )
+
+
+def check_ivar(sky: Sky, dataset: Dataset) -> None:
+    noises = np.atleast_1d(dataset.instrument(sky.band).noise_cl[..., sky.band.l_max])
+    for index, noise in enumerate(noises):
+        temperature, seen, ivar = dataset.channel(index)
+        if ivar is None:
+            continue
+        ratio = (
+            typical_variance(ivar) * sky.pixel_sr / (noise or sky.white_level(temperature, seen))
+        )
+        stated = "cmb/noise_cl" if noise else "the map"
         if not 1 / ABSURD**1.5 < ratio < ABSURD / 10:
             raise InputError(
-                f"{source}: cmb/ivar implies {ratio:.2g} times the noise power of cmb/noise_cl. It "
+                f"{dataset.path}: cmb/ivar implies {ratio:.2g} times the noise power of {stated}. It "
                 f"must be in 1/µK² for each pixel, not 1/K² or a relative weight. {OVERRIDE}"
             )
 

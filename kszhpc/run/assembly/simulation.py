@@ -16,7 +16,7 @@ from kszhpc.theory.galaxies import lsst_bias, lsst_density
 from kszhpc.theory.instrument import Instrument
 from kszhpc.theory.large_scale import LargeScales
 from kszhpc.theory.photoz import Mixing
-from kszhpc.theory.shells import Shells
+from kszhpc.theory.shells import Shells, sub_shell_velocity
 
 log = logging.getLogger(__name__)
 
@@ -45,9 +45,24 @@ def mock_survey(
     z_edges = world.once(lambda: inputs.redshift_edges(config))
     cmb_cl, shells = inputs.theory(world, config, z_edges, patch.l_corner + 1)
     density, bias = mock_galaxies(config, z_edges, shells.z)
-    periodic = bool(config.simulate and config.simulate.periodic)
-    photo_z = inputs.photo_z(config, z_edges, density)
-    return Header(patch, periodic, z_edges, density, bias, photo_z), instrument, shells, cmb_cl
+    periodic, photo_z = (
+        bool(config.simulate and config.simulate.periodic),
+        inputs.photo_z(config, z_edges, density),
+    )
+    return (
+        Header(
+            patch,
+            periodic,
+            z_edges,
+            density,
+            bias,
+            photo_z,
+            frequency_ghz=inputs.frequencies(config.simulate),
+        ),
+        instrument,
+        shells,
+        cmb_cl,
+    )
 
 
 def plan_mock(world: World, config: Config) -> Mock:
@@ -63,7 +78,12 @@ def plan_mock(world: World, config: Config) -> Mock:
         theory = world.once(
             lambda: LargeScales.of(config.cosmology, header.z_edges, model.l_split, mixing)
         )
-    return Mock(config.simulate, model, header, instrument, shells, cmb_cl, mixing, theory)
+    fine = None
+    if (count := config.simulate.sub_shells) > 1:
+        fine = world.once(
+            lambda: sub_shell_velocity(config.cosmology, header.z_edges, count, model.l_split)
+        )
+    return Mock(config.simulate, model, header, instrument, shells, cmb_cl, mixing, theory, fine)
 
 
 def simulate(world: World, config: Config, interrupt: Callable[[], None]) -> None:

@@ -1,6 +1,6 @@
 """From a config and a dataset to the spectra of the model."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,12 +10,32 @@ from kszhpc.data.dataset import Dataset, Header
 from kszhpc.errors import InputError
 from kszhpc.inference.model.measured_spectra import measure_tracers
 from kszhpc.inference.model.spectra import Spectra
+from kszhpc.inference.model.tracers import GalaxyMaps
 from kszhpc.run.assembly import inputs
 from kszhpc.sky.flat import Sky
+from kszhpc.sky.patch import Array
 from kszhpc.theory.galaxies import TracerSpectra, gas_profile
 from kszhpc.theory.instrument import Instrument
 from kszhpc.theory.photoz import Mixing, RedshiftDistributions
 from kszhpc.theory.shells import Shells
+
+
+@dataclass(frozen=True)
+class KnownElectrons:
+    """A dataset's true electrons, standing in for its galaxies."""
+
+    dataset: Dataset
+    mask_per_bin = False
+
+    def galaxies(self, index: int) -> Array:
+        return self.dataset.electrons(index)
+
+    def completeness(self, index: int) -> Array | None:
+        return None
+
+
+def galaxy_maps(config: Config, dataset: Dataset) -> GalaxyMaps:
+    return KnownElectrons(dataset) if config.model.electrons == "known" else dataset
 
 
 def photo_z_for(config: Config, header: Header) -> RedshiftDistributions | None:
@@ -28,7 +48,7 @@ def photo_z_for(config: Config, header: Header) -> RedshiftDistributions | None:
 def theory_spectra(
     world: World, config: Config, header: Header, instrument: Instrument, sky: Sky
 ) -> tuple[Spectra, Shells]:
-    model, photo_z = config.model, photo_z_for(config, header)
+    model, photo_z, instrument = config.model, photo_z_for(config, header), instrument.narrowest()
     cmb_cl, shells = inputs.theory(world, config, header.z_edges, sky.length)
     profile = gas_profile(sky.length, shells.chi_mpc, model.feedback_mpc)
     spectra = Spectra(

@@ -87,7 +87,7 @@ def fit(job: Job) -> dict[str, Any]:
                 "docs/parameters.md"
             )
         spectra, shells = data.spectra()
-        problem, seen = data.problem(spectra)[0], dataset.observed
+        problem, seen = data.problem(spectra)[0], dataset.observed_at_all
         sky_fraction = problem.sky.data_share * (1.0 if seen is None else float(seen.mean()))
         model = fit_model(config, problem.power, problem.prior, shells.chi_mpc, sky_fraction)
         # The map seeds the probes too, so that their error averages out over a suite of mocks.

@@ -12,6 +12,7 @@ from kszhpc.run.job.plan import Plan, plan_either_way
 BASE_BYTES = {"cg": 0.38e9, "adam": 0.46e9}
 WORKING_MAPS = 20
 MASKED_WORKING_MAPS = 20
+CHANNEL_MAPS, FOREGROUND_MAPS = 24, 12
 PIXEL_RECIPE_MAPS = 26
 CUDA_HOST_BYTES = 1.5e9  # an allowance for JAX with CUDA's libraries
 
@@ -24,12 +25,18 @@ class Capacity:
         model, one_map = self.config.model, 4 * math.prod(self.sky.shape)
         self._velocity = 4 * self.sky.modes.used.size
         self._working = (WORKING_MAPS + MASKED_WORKING_MAPS * traits.masked) * one_map
+        channels = max(1, traits.channels)
+        self._working += one_map * (
+            CHANNEL_MAPS * (channels - 1) + channels**2 - 1 + FOREGROUND_MAPS * traits.searched
+        )
         self._mixing = one_map * traits.photo_z  # on the host, for each bin
         # The solver keeps three copies of each field.
         unknowns = 3 * 4 * model.unknown_fields * self.sky.band_unknowns
         beside = one_map * (0.07 + bool(model.network)) if unknowns else 0.8 * self._mixing
         self._bin = one_map + unknowns + beside  # the 0.07 is for the coarse samples of v
-        self._saved = self.bins * (unknowns + 3 * self._velocity) + 3 * one_map * traits.masked
+        self._saved = (
+            self.bins * (unknowns + 3 * self._velocity) + 5 * one_map * traits.masked * channels
+        )
         if self.config.solver.coordinates == "pixel":
             self._bin, self._saved = PIXEL_RECIPE_MAPS * one_map, (6 * self.bins + 3) * one_map
 

@@ -4,7 +4,7 @@ import json
 import logging
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,8 @@ from kszhpc.cluster.lock import DirectoryLock
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data import checkpoint
-from kszhpc.data.result import RESULT, SUMMARY, open_result
-from kszhpc.errors import InputError
+from kszhpc.data.result import RESULT, SUMMARY, open_result, read_fit
+from kszhpc.errors import InputError, KszError
 from kszhpc.run.job.identity import Identity, differences
 
 log = logging.getLogger(__name__)
@@ -119,6 +119,32 @@ def resumable(
             raise InputError(f"{path} is a checkpoint of another job: {changed}. {MEND}")
         usable.append((path, record))
     return usable
+
+
+def identities(config: Config, fitting: bool) -> list[Identity]:
+    """Of whatever this job would go on from. For the first rank alone."""
+    directory, found = config.output.directory, []
+    has_result = (directory / RESULT).exists()
+    with suppress(KszError):  # damage is reported when the file is used
+        if fitting:
+            fit = None if config.output.overwrite else read_fit(directory)
+            return (
+                [
+                    {
+                        k: v
+                        for k, v in fit["identity"].items()
+                        if not k.startswith(("fit.", "the gas"))
+                    }
+                ]
+                if fit
+                else []
+            )
+        if has_result:
+            return [] if config.output.overwrite else [open_result(directory).record("identity")]
+    for path in checkpoint.existing(directory / CHECKPOINTS):
+        with suppress(KszError):
+            found.append(checkpoint.read_record(path).identity)
+    return found
 
 
 def set_aside(path: Path, error: checkpoint.DamagedCheckpoint) -> None:

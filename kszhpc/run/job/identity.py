@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from kszhpc.cluster.world import World
+from kszhpc.config.combinations import Traits
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import ENTRIES, OVERDENSITY, Dataset
 from kszhpc.data.network import read_network
 from kszhpc.data.stored import checksum
-from kszhpc.run.assembly.problem import galaxy_maps
-from kszhpc.run.assembly.spectra import photo_z_for
+from kszhpc.run.assembly.spectra import galaxy_maps, photo_z_for
 from kszhpc.sky.patch import Array
 
 Identity = dict[str, Any]
@@ -67,9 +67,21 @@ def _keys(config: Config) -> Identity:
     )
     flat = {f"{section}.{k}": v for section, values in keys.items() for k, v in values.items()}
     flat["solver.method"] = config.method
-    for free in ("solver.max_steps", "solver.tolerance", "model.network"):
+    chosen = ("model.foregrounds", "model.fit_noise", "model.unresolved_velocity")  # see `choices`
+    for free in ("solver.max_steps", "solver.tolerance", "model.network", *chosen):
         flat.pop(free, None)
     return flat
+
+
+def choices(traits: Traits) -> Identity:
+    """Those of the model that 0.1.0 did not have."""
+    made = {
+        "model.foregrounds": traits.marginalised and "marginalise",
+        "model.fit_noise": traits.noise_fitted,
+        "model.unresolved_velocity": traits.unresolved,
+        "the fill of the masked pixels": traits.masked and not traits.released,
+    }
+    return {name: value for name, value in made.items() if value}
 
 
 def differences(stored: Identity, current: Identity) -> Iterator[str]:

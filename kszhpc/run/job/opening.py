@@ -1,8 +1,9 @@
 """How the jobs that analyse a dataset begin."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from kszhpc.cluster import devices
 from kszhpc.cluster.world import World
@@ -16,11 +17,13 @@ from kszhpc.run.assembly.problem import build_problem, observe
 from kszhpc.run.assembly.spectra import dataset_spectra
 from kszhpc.run.job import directory
 from kszhpc.run.job.capacity import Capacity
-from kszhpc.run.job.identity import Identity, inspect
+from kszhpc.run.job.identity import Identity, choices, inspect
 from kszhpc.run.job.plan import Plan, plan_ahead, plan_of
 from kszhpc.run.job.process import Job, Watch
 from kszhpc.sky.patch import Array
 from kszhpc.theory.shells import Shells
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -30,13 +33,37 @@ class Opened:
     world: World
     plan: Plan
     dataset: Dataset
-    identity: Identity
+    basis: Identity  # the identity, less the plan's choices
     moments: Array  # of each bin's galaxies, from `inspect`
 
     @classmethod
     def of(cls, world: World, plan: Plan, dataset: Dataset) -> "Opened":
         dataset.instrument(plan.sky.band)
         return cls(world, plan, dataset, *inspect(world, plan.config, dataset))
+
+    @property
+    def identity(self) -> Identity:
+        return self.basis | choices(self.plan.traits)
+
+    def continuing(self) -> "Opened":
+        """Under the model of 0.1.0, if that release began the run in the output directory."""
+        (config, _, _, traits), model = self.plan, self.plan.config.model
+        asked = model.foregrounds == "marginalise" or model.fit_noise or model.unresolved_velocity
+        if (
+            asked
+            or not choices(traits)
+            or self.basis
+            not in self.world.once(lambda: directory.identities(config, traits.fitting))
+        ):
+            return self
+        if traits.marginalised or traits.unresolved:
+            log.warning(
+                "%s was begun by kszhpc 0.1.0, and goes on under that model: foregrounds count as "
+                "Gaussian noise, which biases the velocities of real data. For today's model, choose "
+                "another output.directory",
+                config.output.directory,
+            )
+        return replace(self, plan=self.plan.as_released())
 
     def spectra(self) -> tuple[Spectra, Shells]:
         config, sky, _, traits = self.plan
@@ -48,15 +75,20 @@ class Opened:
         world, dataset, (config, sky, _, traits) = self.world, self.dataset, self.plan
         source, wanted = str(dataset.path), config.data.check_power
         if wanted:
-            sanity.check_ivar(sky, spectra, dataset.ivar, source)
+            sanity.check_ivar(sky, dataset)
             sanity.check_galaxies(sky, spectra, self.moments, source)
-        observed = observe(world, config, dataset, sky, spectra)
-        power = world.once(lambda: sanity.total_power(observed))
-        if wanted and traits.fitting:  # the kSZ's power is not known yet
-            sanity.refuse_absurd_cmb(power, source)
-        elif wanted:
-            sanity.check_cmb(power, source, traits.masked and config.model.masking == "apodise")
-        return build_problem(world, config, dataset, observed), power
+        observed = observe(world, self.plan, dataset, spectra)
+        powers = world.once(lambda: sanity.stated_powers(observed))
+        for label, power in zip(sanity.labels(observed, source), powers, strict=True):
+            if wanted and traits.fitting:  # the kSZ's power is not known yet
+                sanity.refuse_absurd_cmb(power, label)
+            elif wanted:
+                sanity.check_cmb(power, label, traits.masked and config.model.masking == "apodise")
+        problem = build_problem(world, self.plan, dataset, observed)
+        sanity.check_foregrounds(problem, source)
+        if not (traits.noise_fitted or traits.marginalised or len(powers) > 1):
+            return problem, powers[0]
+        return problem, world.once(lambda: sanity.total_power(problem))
 
 
 @contextmanager
@@ -79,4 +111,4 @@ def opened(
             plan = plan_of(config, dataset, fitting)
         plan.warn_of_idle_keys(job.config)
         Capacity(plan).require(world, job.placement, platform == "gpu")
-        yield Opened.of(world, plan, dataset), platform
+        yield Opened.of(world, plan, dataset).continuing(), platform

@@ -8,10 +8,10 @@ from kszhpc.config.idle_keys import MAKING, idle_keys
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import SPECTRA, Dataset
 from kszhpc.errors import InputError
+from kszhpc.inference.model.tracers import is_incomplete
 from kszhpc.run.assembly import inputs
 from kszhpc.run.assembly.datasets import check_current, missing_dataset
-from kszhpc.run.assembly.problem import is_masked
-from kszhpc.run.assembly.spectra import photo_z_for
+from kszhpc.run.assembly.spectra import galaxy_maps, photo_z_for
 from kszhpc.sky.flat import Sky
 from kszhpc.sky.patch import Patch
 
@@ -24,6 +24,11 @@ class Plan(NamedTuple):
     bins: int
     traits: Traits
 
+    def as_released(self) -> "Plan":
+        """Under the model of 0.1.0."""
+        off = dict.fromkeys(("marginalised", "noise_fitted", "unresolved"), False)
+        return self._replace(traits=self.traits._replace(released=True, **off))
+
     def warn_of_idle_keys(self, config: Config) -> None:
         """`config` is the user's own. The command that makes the dataset sees to its sections."""
         sections = set(Config.model_fields) - set(() if self.traits.foreign else MAKING)
@@ -33,6 +38,29 @@ class Plan(NamedTuple):
 
 def sky_for(config: Config, patch: Patch, periodic: bool) -> Sky:
     return Sky.around(patch, inputs.band_for(config, patch), periodic, config.model.padding_deg)
+
+
+def _chosen(
+    config: Config,
+    traits: Traits,
+    foregrounds: bool | None,
+    sub_shells: bool | None,
+    states_noise: bool,
+    states_extra: bool,
+) -> Traits:
+    """What `auto` and unset keys come to. A mock says whether it has `foregrounds` and `sub_shells`."""
+    model, like_data = config.model, traits.padded and foregrounds is not False
+    marginalised = like_data if model.foregrounds == "auto" else model.foregrounds == "marginalise"
+    incomplete = marginalised or not states_noise or (traits.channels > 1 and not states_extra)
+    possible = config.solver.coordinates != "pixel" and not config.errors.hessian_l_max
+    unresolved = possible and bool(like_data or sub_shells)
+    return traits._replace(
+        masked=traits.masked or bool(model.source_sigma),
+        marginalised=marginalised,
+        searched=marginalised or foregrounds is not False,
+        noise_fitted=incomplete if model.fit_noise is None else model.fit_noise,
+        unresolved=unresolved if model.unresolved_velocity is None else model.unresolved_velocity,
+    )
 
 
 def _checked(config: Config, patch: Patch, bins: int, traits: Traits) -> Plan:
@@ -49,14 +77,27 @@ def plan_of(config: Config, dataset: Dataset, fitting: bool = False) -> Plan:
             "this mock was made without large-scale galaxies that trace its velocity. Make it again "
             "with simulate.large_scale_galaxies = true, or do not use them."
         )
+    uneven = (
+        not header.periodic
+        or header.channels > 1
+        or "cmb/ivar" in dataset
+        or dataset.observed is not None
+    )
     traits = Traits(
-        masked=is_masked(config, dataset),
+        masked=uneven or is_incomplete(galaxy_maps(config, dataset)),
         padded=not header.periodic,
         photo_z=photo_z_for(config, header) is not None,
         has_spectra=SPECTRA["gg"] in dataset,
         foreign=not (header.made_from or header.recipe),
         fitting=fitting,
+        channels=header.channels,
     )
+    if config.model.fit_noise is False and "cmb/noise_cl" not in dataset:
+        raise dataset.error(
+            "it states no noise, so model.fit_noise = false cannot be. Drop that key."
+        )
+    has = dataset.mock_has("foregrounds"), dataset.mock_has("unresolved_velocity")
+    traits = _chosen(config, traits, *has, "cmb/noise_cl" in dataset, "cmb/extra_cl" in dataset)
     return _checked(config, header.patch, header.bins, traits)
 
 
@@ -72,7 +113,10 @@ def plan_ahead(config: Config, fitting: bool = False) -> Plan:
         photo_z=bool(survey.sigma_z or survey.nz_table),
         has_spectra=bool(mock.stores_spectra if mock else prepare and prepare.gg_table),
         fitting=fitting,
+        channels=max(1, config.channel_count),
     )
+    has = (mock.foregrounds != "none", mock.sub_shells > 1) if mock else (None, None)
+    traits = _chosen(config, traits, has[0], has[1], True, False)
     agora = prepare and prepare.agora
     bins = (agora.last_shell - agora.first_shell + 1) // agora.merge if agora else survey.bin_count
     return _checked(config, inputs.patch_of(section), bins, traits)

@@ -11,18 +11,22 @@ from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset
 from kszhpc.inference.model.problem import Problem
-from kszhpc.inference.posteriors.velocity import superpose
+from kszhpc.inference.posteriors.velocity import emitted
 from kszhpc.inference.products import accuracy
 from kszhpc.inference.products.band_powers import cmb_band_powers
 from kszhpc.inference.products.cleaning import cleaning_test
+from kszhpc.inference.products.consistency import consistency_tests
+from kszhpc.inference.products.foregrounds import foreground_products
 from kszhpc.inference.products.nulls import null_tests
 from kszhpc.inference.products.quadratic import footprint_spectra, quadratic_estimate
 from kszhpc.inference.solvers.interface import Tree
+from kszhpc.run.assembly import sanity
 from kszhpc.run.assembly.posterior import Assembly
 from kszhpc.run.job.journal import Keep
 from kszhpc.run.map.uncertainty import by_multipole, error_arrays
 from kszhpc.sky.coarse import CoarseSpectra, to_coarse_grid
 from kszhpc.sky.patch import Array
+from kszhpc.sky.synthesis import superpose
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +46,10 @@ class Products:
     dataset: Dataset
     problem: Problem
 
-    def of_quadratic_estimator(self) -> tuple[Arrays, Arrays, CoarseSpectra]:
-        """The arrays with a row for each of this rank's bins, the others, and the bands."""
+    def of_quadratic_estimator(self) -> tuple[Arrays, Arrays, CoarseSpectra, dict[str, Any]]:
+        """The arrays with a row for each of this rank's bins, the others, the bands, and
+        findings for the summary.
+        """
         world, problem = self.world, self.problem
         qe = quadratic_estimate(world, problem)
         coarse = footprint_spectra(world, problem, qe)
@@ -55,27 +61,40 @@ class Products:
             "theory/velocity_cl": by_multipole(problem, problem.power.ring_power.T[problem.bins]),
             "power/qe_cl": coarse.cross(qe.raw, qe.raw),
         }
+        if (unresolved := problem.prior.unresolved[:, problem.prior.rows()]).any():
+            binned["theory/unresolved_cl"] = by_multipole(problem, unresolved.T[problem.bins])
         bands, shifts = coarse.bands, self.config.errors.null_tests
         edges = {"ell": bands.ell, "lower": bands.lower, "upper": bands.upper, "modes": bands.count}
         shared = under("bands", edges) | {"footprint": coarse.footprint.astype(np.uint8)}
+        plain_mock = (
+            "truth/velocity" in self.dataset
+            and not problem.subtracted
+            and len(problem.channels) == 1
+        )
+        rows, others, findings = foreground_products(problem)
         if shifts is None:
-            shifts = 0 if "truth/velocity" in self.dataset else DEFAULT_NULL_TESTS
+            shifts = 0 if plain_mock else DEFAULT_NULL_TESTS
         if shifts:
             shared |= under("null", null_tests(world, problem, qe, coarse, shifts))
-        return binned, shared, coarse
+            findings["null_tests"] = consistency_tests(world, problem, qe, coarse)
+            sanity.check_null_tests(findings["null_tests"])
+        return binned | rows, shared | others, coarse, findings
 
-    def of_solution(self, assembly: Assembly, position: Tree, keep: Keep) -> tuple[Arrays, Arrays]:
-        """All of them, in the same two groups. `keep` stores the pieces of the error bars."""
+    def of_solution(
+        self, assembly: Assembly, position: Tree, keep: Keep
+    ) -> tuple[Arrays, Arrays, dict[str, Any]]:
+        """All of them, in the same groups. `keep` stores the pieces of the error bars."""
         problem, coefficients = self.problem, np.asarray(assembly.posterior.velocity(position))
         memory.release_freed()
         maps = self._cmb_arrays(assembly, position, coefficients)
         memory.release_freed()
-        binned, shared, coarse = self.of_quadratic_estimator()
+        binned, shared, coarse, findings = self.of_quadratic_estimator()
+        coefficients = problem.prior.resolved(self.world, assembly.posterior.fields(position))
         velocity = binned["velocity"] = problem.sky.coarse_maps(coefficients)
         binned["power/map_cl"] = coarse.cross(velocity, velocity)
         binned |= self._against_truth(coarse, binned)
         binned |= error_arrays(self.world, self.config.errors, problem, keep, coarse, binned)
-        return binned, shared | maps
+        return binned, shared | maps, findings
 
     def _cmb_arrays(self, assembly: Assembly, position: Tree, coefficients: Array) -> Arrays:
         """The kSZ map, Σ f_a (1 + δe_a) v_a, the CMB map with it taken out, and tests of both.
@@ -86,24 +105,34 @@ class Products:
         resolved = world.device_sum(superpose(sky.synthesis, problem.templates, coefficients))
         fitted, beam = assembly.posterior.ksz(position, resolved), problem.spectra.beam
         bulk = world.sum(np.tensordot(problem.spectra.ksz_amplitude[problem.bins], coefficients, 1))
+        explained = resolved
+        if problem.subtracted:
+            explained = world.device_sum(
+                emitted(sky.synthesis, problem.templates, problem.nuisance, coefficients, position)
+            )
         arrays, tested = {}, {}
         with world.together():
             if world.rank in (0, world.size - 1):  # which share the two tests
-                large = sky.synthesis.to_map(bulk.astype(np.float32))
-                ksz = np.reshape(fitted, sky.shape) + np.reshape(large, sky.shape)
-                seen = sky.filtered(ksz, beam)
-                cleaned = dataset.temperature - sky.crop(seen)
+                large = np.reshape(sky.synthesis.to_map(bulk.astype(np.float32)), sky.shape)
+                ksz = np.reshape(fitted, sky.shape) + large
+                seen = np.array([sky.crop(sky.filtered(ksz, c.beam)) for c in problem.channels])
+                cleaned = dataset.temperature - seen.reshape(dataset.temperature.shape)
                 arrays["ksz"] = sky.crop(ksz)
                 arrays["cmb_cleaned"] = (
                     cleaned if dataset.observed is None else cleaned * dataset.observed
                 )
-            if world.is_root:
-                if fitted is not resolved:  # unknown fields are fitted to the noise too
-                    seen = sky.filtered(np.asarray(resolved), beam)
-                left = np.asarray(assembly.temperature) - seen
-                powers = cmb_band_powers(problem, left, problem.power.given_templates)
+            if (
+                world.is_root
+            ):  # unknown fields are fitted to the noise too, so they stay out of this
+                left = problem.noise.combined(np.asarray(assembly.temperature))
+                left = left - sky.filtered(
+                    np.asarray(explained).reshape(sky.shape) + np.asarray(large), beam
+                )
+                powers = cmb_band_powers(
+                    problem.power, problem.noise, left, problem.power.given_templates
+                )
                 arrays |= under("residual_power", powers)
-            if world.rank == world.size - 1:
+            if world.rank == world.size - 1 and dataset.temperature.ndim == 2:
                 tested = self._cleaning(arrays)
         return arrays | under("cleaning", world.broadcast(tested, world.size - 1))
 

@@ -61,14 +61,14 @@ def _run(job: Job, data: Opened, solve: Solve, platform: str) -> dict[str, Any]:
 
     journal = Journal(solve.watch, folder / directory.JOURNAL, data.identity)
     products = Products(world, config, dataset, problem)
-    binned, shared = products.of_solution(assembly, position, journal.piece)
+    binned, shared, findings = products.of_solution(assembly, position, journal.piece)
     shared |= under("cmb_power", power) | {"z": shells.z, "z_edges": dataset.header.z_edges}
     shared["history"] = np.array(solve.history)
-    summary |= figures_of_merit(world, binned, shared)
+    summary |= findings | figures_of_merit(world, binned, shared)
 
     layout = {name: (values.shape[1:], values.dtype) for name, values in binned.items()}
     if config.output.densities:
-        layout["electrons"] = (dataset.temperature.shape, np.dtype(np.float32))
+        layout["electrons"] = (dataset.header.patch.shape, np.dtype(np.float32))
     electrons = jax.jit(type(assembly.posterior).electrons)
 
     def produce(index: int) -> Arrays:
@@ -100,7 +100,7 @@ def _summary(job: Job, data: Opened, solve: Solve, platform: str, seconds: float
         "posterior": job.config.model.posterior,
         "method": job.config.method,
         "bins": data.plan.bins,
-        "pixels": list(data.dataset.temperature.shape),
+        "pixels": list(data.dataset.header.patch.shape),
         "ranks": job.world.size,
         "nodes": len({placement.host for placement in placements}),
         "device": platform,

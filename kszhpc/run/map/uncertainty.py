@@ -36,14 +36,14 @@ def error_arrays(
 
     With samples, `errors/velocity_cl` keeps its shape within a band, and takes their power in each.
     """
-    approximate = by_multipole(problem, problem.whitening.error_power())
+    approximate = by_multipole(problem, problem.error_power.copy())
     found = {"errors/velocity_cl": approximate}
     if not (wanted.samples or wanted.hessian_l_max):
         return found
     cmb = problem.residual_cmb(world, problem.power.given_templates)
     posterior = velocity_posterior(world, problem, cmb)
     if wanted.samples:
-        sampler = ErrorSampler(problem.sky, posterior, wanted.seed)
+        sampler = ErrorSampler(problem.sky, posterior, problem.prior, wanted.seed)
         statistics = SampleStatistics(world, problem.bins, spectra, arrays["velocity"])
         with Progress("error sample", wanted.samples) as progress:
             for index in range(wanted.samples):
@@ -63,7 +63,7 @@ def _hessian_errors(
     wanted: Errors, problem: Problem, posterior: VelocityPosterior, keep: Keep
 ) -> Array:
     """At each l, with NaN past errors.hessian_l_max."""
-    modes, rings = problem.sky.modes, problem.whitening.error_power()
+    modes, rings = problem.sky.modes, problem.error_power.copy()
     bands = hessian.hessian_bands(
         modes, problem.whitening.size, wanted.hessian_l_max, wanted.hessian_block
     )

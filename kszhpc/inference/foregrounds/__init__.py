@@ -1,0 +1,1 @@
+"""Emission that follows the galaxies, and so mimics a velocity."""

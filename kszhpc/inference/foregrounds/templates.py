@@ -1,0 +1,171 @@
+"""Nuisance templates built from the galaxies, whose amplitudes are unknowns of the posterior.
+
+Each bin has τ, τ² and τ times each large-scale modulation. They are scaled so that an amplitude is
+the rms velocity, in km/s, that it mimics. A position holds the amplitudes of all bins, whitened, as
+"foregrounds". The problem is linear in them, so maximising integrates them out.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kszhpc.cluster.world import World
+from kszhpc.inference.model.tracers import Tracers
+from kszhpc.inference.posteriors.preconditioner import MaskPreconditioner, MeanPreconditioner
+from kszhpc.inference.posteriors.whitening import Whitening
+from kszhpc.inference.solvers.interface import Preconditioner, Tree
+from kszhpc.sky.flat import Sky
+from kszhpc.sky.patch import Array
+from kszhpc.sky.primitives import HIGHEST, entry
+from kszhpc.sky.synthesis import Synthesis, superpose
+
+NAMES = ("mean", "brightest clumps", "galaxy density", "filtered galaxy density")
+RIDGE = 1e-5  # the prior's curvature over the data's; it only parts templates that nearly coincide
+
+
+class Nuisance(Protocol):
+    """What a posterior asks of the templates. Every result is this rank's share."""
+
+    def preconditioner(
+        self, world: World, sky: Sky, whitening: Whitening, inner: MaskPreconditioner | None
+    ) -> Preconditioner | None: ...
+
+    def emission(self, position: Tree, velocity: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+        """The velocity with the modulations added, and the map of the other templates."""
+
+    def added(self, ksz: jax.Array, synthesis: Synthesis, position: Tree) -> jax.Array:
+        """A map with all of the templates added."""
+
+    def gradient(self, position: Tree, pull: jax.Array, force: jax.Array) -> Tree:
+        """By the amplitudes, given the CMB's pull and its force on v."""
+
+
+class NoNuisance(NamedTuple):
+    def preconditioner(
+        self, world: World, sky: Sky, whitening: Whitening, inner: MaskPreconditioner | None
+    ) -> Preconditioner | None:
+        return inner
+
+    def emission(self, position: Tree, velocity: jax.Array) -> tuple[jax.Array, None]:
+        return velocity, None
+
+    def added(self, ksz: jax.Array, synthesis: Synthesis, position: Tree) -> jax.Array:
+        return ksz
+
+    def gradient(self, position: Tree, pull: jax.Array, force: jax.Array) -> Tree:
+        return {}
+
+
+class Templates(NamedTuple):
+    """For this rank's bins. Amplitudes are (slab, templates)."""
+
+    tau: jax.Array
+    inverse_rms: jax.Array  # of τ
+    modulations: jax.Array  # coefficients: (slab, templates - 2, rings, width)
+
+    def velocity(self, amplitudes: jax.Array) -> jax.Array:
+        return jnp.sum(amplitudes[:, 2:, None, None] * self.modulations, axis=1)
+
+    def pointwise(self, amplitudes: jax.Array) -> jax.Array:
+        def add(a: jax.Array, total: jax.Array) -> jax.Array:
+            tau, (first, second) = entry(self.tau, a), entry(amplitudes, a)[:2]
+            return total + tau * (first + second * self.inverse_rms[a] * tau)
+
+        return jnp.asarray(jax.lax.fori_loop(0, len(self.tau), add, jnp.zeros(self.tau.shape[1:])))
+
+    def to_map(self, synthesis: Synthesis, amplitudes: jax.Array) -> jax.Array:
+        modulated = superpose(synthesis, self.tau, self.velocity(amplitudes))
+        return jnp.asarray(self.pointwise(amplitudes) + modulated)
+
+    def forces(self, pull: jax.Array, force: jax.Array) -> jax.Array:
+        """The transpose of both."""
+
+        def sums(tau: jax.Array) -> jax.Array:
+            product = tau * pull.reshape(tau.shape)
+            return jnp.stack([jnp.sum(product), jnp.sum(product * tau)])
+
+        first = jax.lax.map(sums, self.tau).at[:, 1].multiply(self.inverse_rms)
+        return jnp.concatenate([first, jnp.sum(self.modulations * force[:, None], (2, 3))], axis=1)
+
+
+class Whitener(NamedTuple):
+    """Amplitudes from coordinates in which their curvature, with its ridge, is nearly 1."""
+
+    rows: jax.Array  # (slab, templates, bins × templates)
+    ridge: jax.Array
+    means: jax.Array  # the coordinates of each bin's first template, for all bins
+
+    @classmethod
+    def of(cls, gram: Array, bins: range, count: int) -> "Whitener":
+        diagonal = np.maximum(np.diag(gram), 1e-30)
+        values, vectors = np.linalg.eigh(gram / np.sqrt(np.outer(diagonal, diagonal)))
+        root = (vectors / np.sqrt(values.clip(0) + RIDGE)) @ vectors.T / np.sqrt(diagonal)[:, None]
+        rows, ridge = root.reshape(-1, count, len(gram)), RIDGE * diagonal.reshape(-1, count)
+        means = np.linalg.inv(root)[:, ::count].T
+        return cls(jnp.float32(rows[bins]), jnp.float32(ridge[bins]), jnp.float32(means))
+
+    def amplitudes(self, whitened: jax.Array) -> jax.Array:
+        return jnp.dot(self.rows, whitened, precision=HIGHEST)
+
+    def gradient(self, amplitudes: jax.Array, forces: jax.Array) -> jax.Array:
+        return jnp.tensordot(self.ridge * amplitudes - forces, self.rows, precision=HIGHEST)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Marginalised:
+    templates: Templates
+    whitener: Whitener
+
+    def preconditioner(
+        self, world: World, sky: Sky, whitening: Whitening, inner: MaskPreconditioner | None
+    ) -> Preconditioner | None:
+        if sky.periodic:  # its velocity has no mean
+            return inner
+        return MeanPreconditioner.build(world, sky.modes, whitening, self.whitener.means, inner)
+
+    def _amplitudes(self, position: Tree) -> jax.Array:
+        absent = jnp.zeros(self.whitener.rows.shape[-1])
+        return self.whitener.amplitudes(position.get("foregrounds", absent))
+
+    @jax.jit
+    def emission(self, position: Tree, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
+        amplitudes = self._amplitudes(position)
+        return velocity + self.templates.velocity(amplitudes), self.templates.pointwise(amplitudes)
+
+    def added(self, ksz: jax.Array, synthesis: Synthesis, position: Tree) -> jax.Array:
+        return ksz + self.templates.to_map(synthesis, self._amplitudes(position))
+
+    @jax.jit
+    def gradient(self, position: Tree, pull: jax.Array, force: jax.Array) -> Tree:
+        forces = self.templates.forces(pull, force)
+        return {"foregrounds": self.whitener.gradient(self._amplitudes(position), forces)}
+
+
+def build_templates(
+    world: World, tracers: Tracers, tau: jax.Array, users: Array, seen: Array
+) -> Templates:
+    """`users` are further modulations, as maps of the data's pixels.
+
+    Light follows the galaxies that are counted and also the matter between them, so δg enters both
+    as it is and Wiener-filtered.
+    """
+    sky, spectra, rows, sizes = tracers.sky, tracers.spectra, [], []
+    ring_ell = np.rint(sky.modes.ring_ell).astype(int)
+    for row, a in enumerate(tracers.bins):
+        weights, clustering = tracers.completeness(a), spectra.observed_gg[a, ring_ell]
+        inside = (seen > 0) & (True if weights is None else weights > 0)
+        inside = inside if inside.any() else seen > 0
+        fields = (sky.pad(field) for field in (tracers.maps.galaxies(a), *users))
+        galaxies, *others = (sky.large_scales((m - m[inside].mean()) * inside) for m in fields)
+        filtered = galaxies * (clustering / (clustering + spectra.shot_noise[a]))[:, None]
+        own = np.array([galaxies, filtered, *others])
+        squares = np.sum(own**2, axis=(1, 2), keepdims=True) / (inside.sum() * sky.pixel_sr)
+        rows.append(own / np.sqrt(np.maximum(squares, 1e-30)))
+        sizes.append(np.mean(np.asarray(tau[row]).reshape(sky.shape)[inside] ** 2, dtype=float))
+    return Templates(
+        tau, jnp.float32(np.maximum(sizes, 1e-30) ** -0.5), jnp.float32(np.array(rows))
+    )

@@ -1,0 +1,47 @@
+"""One CMB map on its own, before it joins the others in a likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kszhpc.inference.likelihood.interface import FilteredCmb
+from kszhpc.inference.likelihood.noise import EvenNoise
+from kszhpc.sky.patch import Array
+
+RINGING = 0.1  # of the brightest source's peak, which its filtered rings stay below
+
+
+@dataclass(frozen=True)
+class Channel:
+    name: str
+    beam: Array
+    noise: EvenNoise  # as stated
+    stated_cl: Array  # the map's power, with the even part of that noise
+    allowed_cl: Array  # how much more would be no surprise
+    map_cl: Array  # the best estimate of its power so far
+    cmb: FilteredCmb
+
+    @property
+    def filled(self) -> Array:
+        return np.asarray(self.cmb.temperature).reshape(self.noise.sky.shape)
+
+    @property
+    def tapered(self) -> Array:
+        """With no sharp edges, however its mask is treated."""
+        return np.asarray(self.filled * self.noise.taper, np.float32)
+
+    def window(self) -> Array:
+        """The square root of each pixel's relative weight."""
+        weights = self.noise.sky.band.restrict(self.beam**2 / self.map_cl)
+        return np.sqrt(self.noise.relative_response(self.map_cl, weights))
+
+    def sources(self, sigma: float) -> Array:
+        """Pixels where the filter for point sources passes that many times its local rms.
+
+        Fainter ones are left until the brightest are masked.
+        """
+        window = self.window()
+        pull = np.asarray(self.cmb.likelihood.misfit(self.cmb.data, None, {}).pull)
+        height = np.abs(pull) * (window > 0) / np.maximum(window, 0.1)
+        height /= 1.4826 * np.median(height[window > 0])
+        return np.asarray(height > max(sigma, RINGING * height.max()))

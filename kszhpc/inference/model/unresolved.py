@@ -1,0 +1,178 @@
+"""The kSZ of the velocity that the bins leave out: within a bin, and above l_split.
+
+An estimate of v weights the gas by the templates' local power, which sits in clumps that each have
+their own velocity. That acts as a further velocity w, which is independent between bins and has the
+spectrum of that local power. The posteriors solve for v + w, whose prior has w's power added, and v
+is then its expected share of the sum.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.optimize import nnls
+
+from kszhpc.cluster.world import World
+from kszhpc.inference.model.problem import Problem
+from kszhpc.inference.posteriors.velocity import VelocityPosterior
+from kszhpc.inference.products.band_powers import cmb_band_powers
+from kszhpc.inference.solvers.cg import ConjugateGradients
+from kszhpc.inference.solvers.interface import Tree
+from kszhpc.sky.patch import Array
+from kszhpc.sky.synthesis import correlate
+
+STEPS, DRAWS = 6, 2
+SHIFTS = ((1, 0), (0, 1), (-1, 1), (-1, -1))  # in units of about 2π / l_split
+DETECTED = 2.0  # σ
+FAINT = 0.15  # the velocity's power over the noise, in the modes that measure w
+
+
+class Unresolved(NamedTuple):
+    power: Array  # of w: (rings, bins)
+    noise: Array  # what it adds to the noise of an estimate of v, likewise
+    missed_cl: Array  # the change in the kSZ that counts as Gaussian noise
+
+
+def _clumpiness(world: World, problem: Problem) -> Array:
+    """The spectrum of the templates' local power over its mean, less that of Gaussian ones.
+
+    It is a constant plus the galaxies' clustering, fitted to all bins together: (rings, bins).
+    """
+    sky, modes, power, rows = problem.sky, problem.sky.modes, problem.power, []
+    weight = sky.band.restrict(problem.spectra.beam**2 * problem.noise.mean_inverse(power.total))
+    for row, a in enumerate(problem.bins):
+        weights = problem.tracers.completeness(a)
+        inside = np.ones(sky.shape, bool) if weights is None else weights > 0
+        local = sky.filtered(np.asarray(problem.templates[row]), weight**0.5) ** 2
+        contrast = (local / max(local[inside].mean(), 1e-30) - 1) * inside
+        measured = (
+            modes.ring_mean(sky.large_scales(contrast) ** 2)
+            * modes.area_sr
+            / inside.sum()
+            / sky.pixel_sr
+        )
+        cl = power.template.resolved[a] * weight
+        rows.append(measured - 2 * sky.pixel_variance(cl**2) / sky.pixel_variance(cl) ** 2)
+    measured, counts = (
+        world.all_bins(np.array(rows)).T,
+        modes.used.sum(1) * (modes.ring_ell > sky.lowest_l),
+    )
+    clustering = problem.spectra.observed_gg[:, np.rint(modes.ring_ell).astype(int)].T
+    clustering /= counts @ clustering / max(counts.sum(), 1)
+    levels = np.maximum(counts @ measured / max(counts.sum(), 1), 1e-3 * np.abs(measured).mean())
+    design = np.stack([np.ones(len(counts)), clustering.mean(1)], axis=1)
+    root = np.sqrt(counts) / design.sum(1)
+    white, clustered = nnls(design * root[:, None], measured.sum(1) / levels.sum() * root)[0]
+    return np.asarray(levels * (white + 1e-3 + clustered * clustering))
+
+
+class _Excess:
+    """The power of τᵀ × a filtered CMB map, beyond that of the two when they are moved apart.
+
+    Gaussian noise adds nothing to it, and it is taken from modes where the velocity adds little.
+    """
+
+    def __init__(self, world: World, problem: Problem) -> None:
+        self.world, self.problem, sky = world, problem, problem.sky
+        self._signal, ell = (
+            problem.power.ring_power * problem.response.rings,
+            sky.modes.ring_ell[:, None],
+        )
+        faint = (self._signal < FAINT) & (ell > sky.band.l_split / 5)
+        self.chosen, self._seen = faint | (ell >= 0.7 * ell.max()), problem.noise.seen() > 0
+        self.counts = sky.modes.used.sum(1)[:, None] * self.chosen
+        self._modes = self.counts.sum(0) * sky.data_share * sky.crop(self._seen).mean()
+
+    def _power(self, pull: Array) -> Array:
+        force = np.asarray(
+            correlate(self.problem.sky.synthesis, self.problem.templates, pull), float
+        )
+        return np.asarray(self.world.all_bins(np.sum(force**2, axis=2)).T * self.chosen)
+
+    def __call__(self, pull: jax.Array, fitted: bool) -> tuple[Array, Array]:
+        """For each bin, the excess and the power of the two apart. A fit leaves 1 / (1 + C R)."""
+        apart = np.zeros(1)
+        for steps in SHIFTS:
+            moved, seen = (
+                self.problem.sky.nudged(m, steps) for m in (np.asarray(pull), self._seen)
+            )
+            apart = apart + self._power(moved) / max(seen[self._seen].mean(), 0.1) / len(SHIFTS)
+        expected = apart * (1 + self._signal) ** (-1 if fitted else 1)
+        return np.sum(self._power(np.asarray(pull)) - expected, 0), apart.sum(0) + 1e-300
+
+    def significance(self, found: Array, apart: Array) -> float:
+        overlap = np.sum(self.problem.response.correlation**2) / len(found)
+        scatter = np.sqrt(2 * (1 + 1 / len(SHIFTS)) * overlap * np.sum(1 / self._modes))
+        return self.world.broadcast(float(np.sum(found / apart) / scatter))
+
+
+def _roughly(posterior: VelocityPosterior, pull: Tree) -> Tree:
+    """A fixed number of steps, so that the answer changes smoothly with rounding."""
+    solver = ConjugateGradients()
+    state = solver.begin(posterior, pull)
+    for _ in range(STEPS):
+        state = solver.step(posterior, state)
+    return posterior.world.from_first(state["position"])
+
+
+def fit_unresolved(
+    world: World, problem: Problem, posterior: VelocityPosterior
+) -> Unresolved | None:
+    """None if the data show no w.
+
+    What a first reconstruction leaves has an excess. Draws of w go through the same steps, which
+    turns that into an amplitude. Neighbouring bins are pooled.
+    """
+    excess, bins = _Excess(world, problem), problem.spectra.bins
+    unfitted = posterior.likelihood.misfit(posterior.data, None, {}).pull
+    if excess.significance(*excess(unfitted, False)) < DETECTED:
+        return None
+    position = _roughly(posterior, posterior.at_zero()[1])
+    velocity = posterior.velocity(position)
+    found, apart = excess(posterior.misfit(posterior.data, velocity, position).pull, True)
+    if (sigmas := excess.significance(found, apart)) <= DETECTED:
+        return None
+    shape, unit, used = _clumpiness(world, problem), np.zeros(bins), problem.sky.modes.used
+    shape /= np.average(shape, 0, excess.counts).mean()
+    none = {term.field: 0 * term.observed for term in posterior.terms}
+    for draw in range(DRAWS):
+        white = [
+            np.random.default_rng([0x5B1, draw, a]).standard_normal(used.shape)
+            for a in problem.bins
+        ]
+        w = jax.numpy.float32(shape.T[problem.bins, :, None] ** 0.5 * used * white)
+        fitted = _roughly(posterior, posterior.pull(posterior.misfit(None, -w, {}), none))
+        left = posterior.misfit(None, posterior.velocity(fitted) - w, fitted)
+        unit += excess(left.pull, True)[0] / DRAWS
+    near = (
+        np.exp(-((np.subtract.outer(*[np.arange(bins)] * 2) / max(3, bins / 6)) ** 2) / 2) / apart
+    )
+    pooled = np.maximum(near @ found, 0) * min(1.0, sigmas - DETECTED)  # so that nothing jumps
+    power = shape * pooled / np.maximum(near @ unit, 1e-300)
+    measured = pooled / (near @ apart) / np.average(problem.response.rings, 0, excess.counts)
+    noise = power + np.maximum(measured - np.average(power, 0, excess.counts), 0)
+    missed_cl = _missed_ksz(problem, power, np.asarray(posterior.model(velocity, position)))
+    return world.broadcast(Unresolved(power, noise, missed_cl))
+
+
+def _missed_ksz(problem: Problem, power: Array, model: Array) -> Array:
+    """The kSZ power that the residual has beyond the model's, less that of w itself."""
+    sky, spectra, cmb = problem.sky, problem.spectra, problem.power
+    left = problem.noise.combined(np.asarray(problem.total.temperature)) - sky.filtered(
+        model, spectra.beam
+    )
+    found, shape = (
+        cmb_band_powers(cmb, problem.noise, left, cmb.given_templates),
+        cmb.ksz_cl(spectra.tracers.ee),
+    )
+    unit = (
+        np.interp(found["ell"], np.arange(sky.length), shape * spectra.beam**2) / found["model_cl"]
+    )
+    amplitude = (
+        found["modes"]
+        @ (unit * (found["measured_cl"] / found["model_cl"] - 1))
+        / (found["modes"] @ unit**2)
+    )
+    own = cmb.ksz_cl(cmb.template.resolved, sky.modes.pixel_variance(power))
+    untraced = (cmb.given_templates - spectra.noise_cl) / spectra.beam**2
+    return np.asarray(np.maximum(max(amplitude, 0) * shape - own, -untraced / 2))

@@ -1,0 +1,29 @@
+"""Square cells of about the velocity's resolution, and sums over pairs of them."""
+
+import numpy as np
+import scipy.fft
+
+from kszhpc.sky.patch import Array, Patch
+
+SEPARATIONS = (1.5, 3, 6, 12, 24)  # in cells; those that touch share some of their pixels' noise
+
+
+class Cells:
+    def __init__(self, patch: Patch, l_split: int) -> None:
+        self.side = max(4, round(patch.nyquist / l_split))
+        self._starts = [np.arange(0, n, self.side) for n in patch.shape]
+        self._shape = patch.shape
+
+    def sums(self, field: Array) -> Array:
+        """Of a padded map."""
+        rows = np.add.reduceat(field[: self._shape[0], : self._shape[1]], self._starts[0], 0, float)
+        return np.asarray(np.add.reduceat(rows, self._starts[1], 1))
+
+    def pair_sums(self, cells: Array) -> Array:
+        """Σ f_i f_j over the ordered pairs in each range of separation: (bins, ranges)."""
+        shape = [2 * n for n in cells.shape[1:]]
+        products = scipy.fft.irfft2(np.abs(scipy.fft.rfft2(cells, shape)) ** 2, shape)
+        apart = np.hypot(*np.ix_(*(np.fft.fftfreq(n, 1 / n) for n in shape)))
+        edges = [edge for edge in SEPARATIONS if edge <= max(cells.shape[1:]) / 2]
+        ranges = np.digitize(apart, edges) == np.arange(1, len(edges))[:, None, None]
+        return np.asarray(np.tensordot(products, ranges, ((1, 2), (1, 2))))
