@@ -239,11 +239,11 @@ def test_a_lock_works_where_the_file_system_has_none(tmp_path, monkeypatch):
 
     monkeypatch.setattr(lock.fcntl, "flock", unsupported)
     monkeypatch.setattr(lock, "BEAT_SECONDS", 0.05)
-    monkeypatch.setattr(lock, "STALE_SECONDS", 2.0)
     holder = lock.DirectoryLock(tmp_path)
     with pytest.raises(kszhpc.InputError, match="in use"):
         lock.DirectoryLock(tmp_path)
     holder.release()
+    monkeypatch.setattr(lock, "STALE_SECONDS", 0.5)
     (tmp_path / ".lock").write_text("another-node, process 1")
     lock.DirectoryLock(tmp_path).release()
 

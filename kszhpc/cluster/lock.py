@@ -43,7 +43,8 @@ class DirectoryLock:
         except InputError:
             os.close(self._file)
             raise
-        threading.Thread(target=self._beat, daemon=True).start()
+        self._beating = threading.Thread(target=self._beat, daemon=True)
+        self._beating.start()
 
     def _holder(self) -> str:
         return os.pread(self._file, 200, 0).decode(errors="replace")
@@ -97,6 +98,7 @@ class DirectoryLock:
 
     def release(self) -> None:
         self._done.set()
+        self._beating.join()  # or a last beat could touch whichever file takes this descriptor
         with suppress(OSError):
             os.ftruncate(self._file, 0)
         os.close(self._file)
