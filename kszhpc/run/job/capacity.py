@@ -12,7 +12,7 @@ from kszhpc.run.job.plan import Plan, plan_either_way
 BASE_BYTES = {"cg": 0.38e9, "adam": 0.46e9}
 WORKING_MAPS = 20
 MASKED_WORKING_MAPS = 20
-CHANNEL_MAPS, FOREGROUND_MAPS = 24, 12
+CHANNEL_MAPS, FOREGROUND_MAPS = 24, 28  # the first is an estimate
 PIXEL_RECIPE_MAPS = 26
 CUDA_HOST_BYTES = 1.5e9  # an allowance for JAX with CUDA's libraries
 
