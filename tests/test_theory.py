@@ -37,6 +37,8 @@ def test_theory_matches_the_reference_values():
         found.ksz_amplitude(1.0),
         found.velocity,
         Mixing.exact(60),
+        found.matter_cl,
+        found.momentum_cl,
     )
     power = CmbPower(sky, spectra, SeparateBins(sky, spectra).power(sky.band))
     ell = np.arange(2, 701)

@@ -8,7 +8,7 @@ from kszhpc.config.schema import Cosmology
 from kszhpc.sky.patch import Array
 from kszhpc.theory.boltzmann import C_KMS, T_CMB_UK, Universe, cache_key
 from kszhpc.theory.cache import cached
-from kszhpc.theory.velocity import VelocityCovariance, velocity_covariance
+from kszhpc.theory.velocity import VelocityCovariance, momentum_within, velocity_covariance
 
 HELIUM_FRACTION = 0.245
 # σ_T ρ_crit / (h² m_p), per Mpc
@@ -24,6 +24,7 @@ class Shells:
     optical_depth: Array  # for a gas fraction of 1
     matter_cl: Array  # (bins, l)
     velocity: VelocityCovariance
+    momentum_cl: Array  # of δ × the velocity about the bin's mean: (bins, l ≤ l_split)
 
     def ksz_amplitude(self, gas_fraction: float) -> Array:
         """f_a / c in µK per km/s. It is negative: a receding cloud makes a cold spot."""
@@ -40,7 +41,7 @@ def equal_distance_edges(cosmology: Cosmology, z_min: float, z_max: float, bins:
 def shells(cosmology: Cosmology, z_edges: Array, l_split: int, length: int) -> Shells:
     """The bins' theory, with matter spectra of `length` multipoles."""
     inputs = [cache_key(cosmology), np.round(z_edges, 9).tolist(), l_split]
-    table = cached("redshift-bin", inputs, lambda: _tables(cosmology, z_edges, l_split))
+    table = cached("shell", inputs, lambda: _tables(cosmology, z_edges, l_split))
     wanted = np.log(np.arange(length) + 0.5)
     nodes = np.log(table["matter_ell"] + 0.5)
     return Shells(
@@ -49,6 +50,7 @@ def shells(cosmology: Cosmology, z_edges: Array, l_split: int, length: int) -> S
         optical_depth=table["optical_depth"],
         matter_cl=np.exp([np.interp(wanted, nodes, np.log(cl)) for cl in table["matter_cl"]]),
         velocity=VelocityCovariance(table["velocity_ell"], table["velocity_cl"]),
+        momentum_cl=table["momentum_cl"],
     )
 
 
@@ -79,12 +81,15 @@ def _tables(cosmology: Cosmology, z_edges: Array, l_split: int) -> dict[str, Arr
         for distance, redshift in zip(chi.ravel(), z.ravel(), strict=True)
     ]
     velocity = velocity_covariance(universe, edges, l_split)
+    matter_cl = weights @ np.reshape(limber, (*chi.shape, -1)) / (2 * width[:, None])
+    bins = zip(matter_cl, middle, width, strict=True)
     return {
+        "momentum_cl": np.array([momentum_within(universe, ell, *one, l_split) for one in bins]),
         "z": universe.redshift(middle),
         "chi": middle,
         "optical_depth": opacity * width * ((1 + z) ** 2 @ weights) / 2,
         "matter_ell": ell,
-        "matter_cl": weights @ np.reshape(limber, (*chi.shape, -1)) / (2 * width[:, None]),
+        "matter_cl": matter_cl,
         "velocity_ell": velocity.ell,
         "velocity_cl": velocity.matrices,
     }

@@ -112,3 +112,23 @@ def velocity_covariance(universe: Universe, chi_edges: Array, l_split: int) -> V
         # A bin next to the observer has no power at high l, and logarithms need some.
         matrices.append((windows * weight) @ windows.T + 1e-12 * np.eye(len(windows)))
     return VelocityCovariance(nodes, np.array(matrices))
+
+
+def momentum_within(
+    universe: Universe, ell: Array, matter_cl: Array, chi_mpc: float, width_mpc: float, l_split: int
+) -> Array:
+    """C_l up to l_split of a bin's δ times the linear velocity about that bin's mean.
+
+    `matter_cl` is given at `ell`. The mean takes sinc² of each wave along the line of sight.
+    """
+    k = np.geomspace(1e-3, 3, 48)
+    total, step = np.hypot(k[:, None], k), math.log(k[1] / k[0])  # across that line, and along it
+    power = universe.linear_power(total.ravel()).reshape(total.shape) / total**4
+    left = 1 - np.sinc(k * width_mpc / (2 * np.pi)) ** 2
+    growth = universe.velocity_growth(universe.redshift(np.array([chi_mpc])))[0]
+    variances = (growth * step * k) ** 2 * (power @ (left * k**3)) / (2 * np.pi**2)
+    at = np.geomspace(1, l_split + 1, 24)[:, None, None]
+    cosines = np.cos((np.arange(16) + 0.5) * np.pi / 16)[:, None]
+    apart = np.sqrt(at**2 + (k * chi_mpc) ** 2 - 2 * at * k * chi_mpc * cosines)
+    convolved = np.interp(apart, ell, matter_cl).mean(1) @ variances
+    return np.asarray(np.interp(np.arange(l_split + 1), at.ravel(), convolved))

@@ -59,8 +59,12 @@ def show(label, rows):
     print(label, flush=True)
 
 
+def seeded(seed):
+    return f"simulate.seed={seed}", f"errors.seed={seed}"
+
+
 def on_mocks(path, seeds, label, *keys):
-    configs = (new_mock(path, [*MOCK, *keys, f"simulate.seed={seed}"]) for seed in seeds)
+    configs = (new_mock(path, [*MOCK, *keys, *seeded(seed)]) for seed in seeds)
     show(label, [figures(kszhpc.reconstruct(config)) for config in configs])
 
 
@@ -68,13 +72,13 @@ def on_cone(path, seeds, label, *keys, **sky):
     rows = []
     for seed in seeds:
         write_cone(SHARED, path.with_name("mock.h5"), seed, **sky)
-        rows.append(figures(kszhpc.reconstruct(kszhpc.load_config(path, keys))))
+        rows.append(figures(kszhpc.reconstruct(kszhpc.load_config(path, [*keys, seeded(seed)[1]]))))
     show(label, rows)
 
 
 def foregrounds(path, seeds):
-    for name, factor in (("dense", 1), ("sparse", 0.02)):
-        keys = (*NOISE, f"survey.density_factor={factor}")
+    sparse = ("survey.density_factor=0.02", "simulate.pixels=768")
+    for name, keys in (("dense", NOISE), ("sparse", (*NOISE, *sparse))):
         on_mocks(path, seeds, f"{name}, traced", *keys, TRACED)
         on_mocks(path, seeds, f"{name}, Gaussian", *keys, "simulate.foregrounds=gaussian", GAUSSIAN)
     on_mocks(path, seeds, "clean", *NOISE)
@@ -99,13 +103,13 @@ def cone_frequencies(path, seeds):
 
 def errors(path, seeds):
     for used in ("true", "false"):
-        keys = ("simulate.sub_shells=4", "errors.samples=3", f"model.unresolved_velocity={used}")
+        keys = ("simulate.sub_shells=4", "errors.samples=4", f"model.unresolved_velocity={used}")
         on_mocks(path, seeds, f"sub-shells, modelled: {used}", *keys)
 
 
 def cone_errors(path, seeds):
     for sample in ("lsst", "lsst_rsd"):
-        on_cone(path, seeds, sample, "errors.samples=3", sample=sample)
+        on_cone(path, seeds, sample, "errors.samples=4", sample=sample)
 
 
 def pulls(path, seeds):

@@ -23,6 +23,8 @@ class Spectra:
     ksz_amplitude: Array  # (bins,), f_a / c in µK per km/s
     velocity: VelocityCovariance
     mixing: Mixing  # of true shells into observed bins
+    matter_cl: Array  # by theory, which holds outside the band too
+    momentum_cl: Array  # of that matter times the velocity about its bin's mean
 
     @property
     def bins(self) -> int:

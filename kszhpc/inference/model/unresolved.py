@@ -1,9 +1,9 @@
 """The kSZ of the velocity that the bins leave out: within a bin, and above l_split.
 
 An estimate of v weights the gas by the templates' local power, which sits in clumps that each have
-their own velocity. That acts as a further velocity w, which is independent between bins and has the
-spectrum of that local power. The posteriors solve for v + w, whose prior has w's power added, and v
-is then its expected share of the sum.
+their own velocity. That acts as a further velocity w, which is independent between bins. The
+posteriors solve for v + w, whose prior has w's power added, and v is then its expected share of
+the sum.
 """
 
 from typing import NamedTuple
@@ -33,37 +33,35 @@ class Unresolved(NamedTuple):
     missed_cl: Array  # the change in the kSZ that counts as Gaussian noise
 
 
-def _clumpiness(world: World, problem: Problem) -> Array:
-    """The spectrum of the templates' local power over its mean, less that of Gaussian ones.
+def _clustered_part(world: World, problem: Problem) -> Array:
+    """What theory expects of w from the clustering within a bin: (rings, bins).
 
-    It is a constant plus the galaxies' clustering, fitted to all bins together: (rings, bins).
+    A place moves with whichever depth holds most of its templates' power, so w is that power's
+    logarithm times the velocity about the bin's mean. The logarithm's spectrum is fitted, in all
+    bins together, as a constant plus a multiple of the matter's.
     """
-    sky, modes, power, rows = problem.sky, problem.sky.modes, problem.power, []
-    weight = sky.band.restrict(problem.spectra.beam**2 * problem.noise.mean_inverse(power.total))
+    sky, modes, spectra, rows = problem.sky, problem.sky.modes, problem.spectra, []
+    weight = sky.band.restrict(spectra.beam**2 * problem.noise.mean_inverse(problem.power.total))
+    smoothing = np.exp(-((np.arange(sky.length) / sky.band.l_split) ** 2) / 2)
     for row, a in enumerate(problem.bins):
         weights = problem.tracers.completeness(a)
         inside = np.ones(sky.shape, bool) if weights is None else weights > 0
         local = sky.filtered(np.asarray(problem.templates[row]), weight**0.5) ** 2
-        contrast = (local / max(local[inside].mean(), 1e-30) - 1) * inside
-        measured = (
-            modes.ring_mean(sky.large_scales(contrast) ** 2)
-            * modes.area_sr
-            / inside.sum()
-            / sky.pixel_sr
-        )
-        cl = power.template.resolved[a] * weight
-        rows.append(measured - 2 * sky.pixel_variance(cl**2) / sky.pixel_variance(cl) ** 2)
-    measured, counts = (
-        world.all_bins(np.array(rows)).T,
-        modes.used.sum(1) * (modes.ring_ell > sky.lowest_l),
-    )
-    clustering = problem.spectra.observed_gg[:, np.rint(modes.ring_ell).astype(int)].T
-    clustering /= counts @ clustering / max(counts.sum(), 1)
-    levels = np.maximum(counts @ measured / max(counts.sum(), 1), 1e-3 * np.abs(measured).mean())
-    design = np.stack([np.ones(len(counts)), clustering.mean(1)], axis=1)
+        share = sky.filtered(np.float32(inside), smoothing)
+        local = sky.filtered(local * inside, smoothing) / np.maximum(share, 0.1)
+        logs = np.log(np.maximum(local, 1e-3 * local[inside].mean() + 1e-30))
+        squares = sky.large_scales((logs - logs[inside].mean()) * inside) ** 2
+        rows.append(modes.ring_mean(squares) * modes.area_sr / (inside.sum() * sky.pixel_sr))
+    at, counts = np.rint(modes.ring_ell).astype(int), modes.used.sum(1)
+    measured = world.all_bins(np.array(rows)).T / smoothing[at, None] ** 2
+    counts = counts * (modes.ring_ell > sky.lowest_l)
+    levels = counts @ measured / max(counts.sum(), 1) + 1e-30
+    matter = spectra.matter_cl[:, at].T
+    typical = counts @ matter / max(counts.sum(), 1) + 1e-30
+    design = np.stack([np.ones(len(counts)), (matter / typical).mean(1)], axis=1)
     root = np.sqrt(counts) / design.sum(1)
-    white, clustered = nnls(design * root[:, None], measured.sum(1) / levels.sum() * root)[0]
-    return np.asarray(levels * (white + 1e-3 + clustered * clustering))
+    clustered = nnls(design * root[:, None], measured.sum(1) / levels.sum() * root)[0][1]
+    return np.asarray(clustered * levels / typical * spectra.momentum_cl[:, at].T)
 
 
 class _Excess:
@@ -121,7 +119,8 @@ def fit_unresolved(
     """None if the data show no w.
 
     What a first reconstruction leaves has an excess. Draws of w go through the same steps, which
-    turns that into an amplitude. Neighbouring bins are pooled.
+    turns that into a level. Neighbouring bins are pooled. What the clustering does not explain of
+    that level is white.
     """
     excess, bins = _Excess(world, problem), problem.spectra.bins
     unfitted = posterior.likelihood.misfit(posterior.data, None, {}).pull
@@ -132,15 +131,14 @@ def fit_unresolved(
     found, apart = excess(posterior.misfit(posterior.data, velocity, position).pull, True)
     if (sigmas := excess.significance(found, apart)) <= DETECTED:
         return None
-    shape, unit, used = _clumpiness(world, problem), np.zeros(bins), problem.sky.modes.used
-    shape /= np.average(shape, 0, excess.counts).mean()
+    unit, used = np.zeros(bins), problem.sky.modes.used
     none = {term.field: 0 * term.observed for term in posterior.terms}
     for draw in range(DRAWS):
         white = [
             np.random.default_rng([0x5B1, draw, a]).standard_normal(used.shape)
             for a in problem.bins
         ]
-        w = jax.numpy.float32(shape.T[problem.bins, :, None] ** 0.5 * used * white)
+        w = jax.numpy.float32(used * np.array(white))
         fitted = _roughly(posterior, posterior.pull(posterior.misfit(None, -w, {}), none))
         left = posterior.misfit(None, posterior.velocity(fitted) - w, fitted)
         unit += excess(left.pull, True)[0] / DRAWS
@@ -148,7 +146,9 @@ def fit_unresolved(
         np.exp(-((np.subtract.outer(*[np.arange(bins)] * 2) / max(3, bins / 6)) ** 2) / 2) / apart
     )
     pooled = np.maximum(near @ found, 0) * min(1.0, sigmas - DETECTED)  # so that nothing jumps
-    power = shape * pooled / np.maximum(near @ unit, 1e-300)
+    level, clustered = pooled / np.maximum(near @ unit, 1e-300), _clustered_part(world, problem)
+    expected = np.average(clustered, 0, excess.counts) + 1e-300
+    power = clustered * np.minimum(level / expected, 1) + np.maximum(level - expected, 0)
     measured = pooled / (near @ apart) / np.average(problem.response.rings, 0, excess.counts)
     noise = power + np.maximum(measured - np.average(power, 0, excess.counts), 0)
     missed_cl = _missed_ksz(problem, power, np.asarray(posterior.model(velocity, position)))

@@ -60,6 +60,8 @@ def theory_spectra(
         ksz_amplitude=shells.ksz_amplitude(model.gas_fraction),
         velocity=shells.velocity if model.prior == "coupled" else shells.velocity.uncoupled(),
         mixing=photo_z.mixing(header.z_edges) if photo_z else Mixing.exact(header.bins),
+        matter_cl=shells.matter_cl,
+        momentum_cl=shells.momentum_cl,
     )
     return spectra, shells
 
