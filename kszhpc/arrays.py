@@ -20,7 +20,8 @@ from kszhpc.cluster.signals import StopRequest
 from kszhpc.cluster.world import World
 from kszhpc.config.load import parse_config
 from kszhpc.config.schema import Config
-from kszhpc.data.dataset import OVERDENSITY, Dataset
+from kszhpc.data.dataset import Dataset
+from kszhpc.data.entries import OVERDENSITY
 from kszhpc.data.stored import array_names, attribute, stamp
 from kszhpc.errors import InputError
 from kszhpc.run.assembly import inputs
@@ -162,7 +163,7 @@ class Estimate(dict[str, Array]):
         """An entry that is a map, in its place on the sky."""
         from pixell import enmap
 
-        from kszhpc.sky.projection import Projection
+        from kszhpc.sky.flat.projection import Projection
 
         attributes, (ny, nx) = self._maps.attributes, self._maps["cmb/temperature"].shape[-2:]
         if "wcs" not in attributes:
@@ -176,7 +177,7 @@ class Estimate(dict[str, Array]):
 def theory_spectra(**sections: Section) -> dict[str, Array]:
     """For the bins of `survey`, up to `model`'s l_split and l_max. See docs/python.md."""
     from kszhpc.run.assembly import spectra as building
-    from kszhpc.sky.flat import Sky
+    from kszhpc.sky.flat.sky import FlatSky
     from kszhpc.sky.patch import Band
 
     config = _config(sections)
@@ -184,7 +185,7 @@ def theory_spectra(**sections: Section) -> dict[str, Array]:
     patch = Patch(8, 8, 10800 / band.l_max)  # it only sets how far the spectra reach
     header, instrument, *_ = mock_survey(World(), config, patch)
     found, shells = building.theory_spectra(
-        World(), config, header, instrument, Sky.around(patch, band, True, 0)
+        World(), config, header, instrument, FlatSky.around(patch, band, True, 0)
     )
     small = {"cmb_cl": found.sky_cl, "noise_cl": found.noise_cl, "beam": found.beam}
     small |= {f"P_{name}": cl for name, cl in found.tracers._asdict().items()}

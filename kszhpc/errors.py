@@ -13,6 +13,10 @@ class InputError(KszError):
     exit_status = 2
 
 
+class EmptyArea(InputError):
+    """A map has nothing in the area that was asked for. For one tile of many that is no fault."""
+
+
 class Stopped(KszError):
     """The job stopped early on purpose, and the same command continues it."""
 

@@ -146,7 +146,7 @@ def test_binning_matches_a_histogram_and_reports_what_it_drops(tmp_path):
     table["z"][:4] = [np.nan, -1, 2, 3]
     Table(table).write(tmp_path / "a.fits")
     binner = binned(tmp_path / "a.fits", cuts={"MAG": [0, 8]})
-    x, y = binner.target.projection.wcs.world_to_pixel_values(table["ra"], table["dec"])
+    x, y = binner.target.area.wcs.world_to_pixel_values(table["ra"], table["dec"])
     keep = table["mag"] <= 8
     edges = ([0.5, 0.6, 0.7], np.arange(61) - 0.5, np.arange(91) - 0.5)
     counts = np.histogramdd((table["z"][keep], y[keep], x[keep]), edges)[0]

@@ -10,9 +10,9 @@ from survey import CATALOGUE, CONFIG, DEC, RA, Survey
 
 import kszhpc
 from kszhpc.inference.model.noise_fit import fit_excess
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.flat.power import gaussian_field
+from kszhpc.sky.flat.sky import FlatSky
 from kszhpc.sky.patch import Band, Patch
-from kszhpc.sky.power import gaussian_field
 
 VELOCITY = "model.posterior=velocity"
 TABLES = [
@@ -63,7 +63,7 @@ def test_two_channels_with_their_own_masks_and_noise_equal_dense_matrices(tiny):
 
 def test_the_fitted_power_is_that_of_the_maps():
     patch, random = Patch(256, 256, 1.72), np.random.default_rng(0)
-    sky = Sky.around(patch, Band(700, 6000), True, 0)
+    sky = FlatSky.around(patch, Band(700, 6000), True, 0)
     ell, unit = np.arange(sky.length) + 100.0, np.eye(2)[..., None]
     shared, own = 1e-5 * (3000 / ell) ** 1.5, 4e-6 * (1 + (2000 / ell) ** 3)
     common = gaussian_field(patch, patch.on_grid(shared), random)

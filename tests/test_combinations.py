@@ -112,6 +112,8 @@ REFUSED = [
     (NETWORK, "model.posterior=correlated"),
     (GALAXIES, "model.prior=diagonal"),
     RECIPE[:1],
+    (*RECIPE, "simulate.sky=curved"),
+    (NETWORK, "simulate.sky=curved"),
     (*RECIPE, NETWORK),
     (*RECIPE, "survey.sigma_z=0.02"),
     (*RECIPE, MASK),

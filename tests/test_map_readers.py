@@ -18,8 +18,8 @@ from survey import DEC, RA, WCS
 from kszhpc import InputError
 from kszhpc.config.survey_files import SkyMap
 from kszhpc.readers.skymap import open_region, read_values
+from kszhpc.sky.flat.projection import Projection
 from kszhpc.sky.patch import Patch
-from kszhpc.sky.projection import Projection
 
 NSIDE = 64
 PATCH = Projection.centred(Patch(20, 20, 12.0), 30, 0, "equatorial")

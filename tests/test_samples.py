@@ -14,8 +14,8 @@ from kszhpc.prepare.rows import RowReader
 from kszhpc.readers.catalogue import open_columns
 from kszhpc.readers.skymap import open_region, read_values, sample
 from kszhpc.readers.tables import read_beam, read_spectrum
+from kszhpc.sky.flat.projection import Projection
 from kszhpc.sky.patch import Patch
-from kszhpc.sky.projection import Projection
 
 WMAP = "wmap_band_iqumap_r9_7yr_W_v4_udgraded32"
 

@@ -4,7 +4,7 @@ import pytest
 from support import build, run, sets
 
 import kszhpc
-from kszhpc.sky.power import BandPowers, harmonics
+from kszhpc.sky.flat.power import FlatBandPowers, harmonics
 
 
 def contents(path):
@@ -20,7 +20,7 @@ def test_mock_fields_have_the_models_spectra(tiny, galaxies):
     parts = build(tiny, *keys, "simulate.electron_correlation=0.7", "simulate.feedback_mpc=0.2")
     dataset = parts.dataset
     patch, tracers = dataset.header.patch, parts.spectra.tracers
-    bands, index = BandPowers(patch, np.array([1000, 3000, 6000])), patch.ell_index()
+    bands, index = FlatBandPowers(patch, np.array([1000, 3000, 6000])), patch.ell_index()
     ratios = []
     for a in range(5):
         g, e = (harmonics(m, patch.area_sr) for m in (dataset.galaxies(a), dataset.electrons(a)))

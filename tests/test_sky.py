@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from support import relative
 
 from kszhpc.cluster.world import slab
-from kszhpc.sky.convolution import Convolution
-from kszhpc.sky.modes import Modes, coarse_points, coarse_shape
+from kszhpc.sky.flat.convolution import Convolution
+from kszhpc.sky.flat.modes import Waves, coarse_points, coarse_shape
+from kszhpc.sky.flat.power import FlatBandPowers, gaussian_field, harmonics
+from kszhpc.sky.flat.synthesis import WaveSynthesis
 from kszhpc.sky.patch import Band, Patch
-from kszhpc.sky.power import BandPowers, gaussian_field, harmonics
-from kszhpc.sky.synthesis import Synthesis
 
 sides = st.integers(20, 120)
 
@@ -22,7 +22,7 @@ def random_coefficients(modes):
 @given(sides, sides, st.booleans())
 def test_modes_are_orthonormal_and_fill_the_disc(ny, nx, with_mean):
     patch = Patch(ny, nx, 2.0)
-    modes = Modes(patch, 700, with_mean)
+    modes = Waves(patch, 700, with_mean)
     assert modes.used.sum() == np.count_nonzero(multipoles(patch) <= 700) - 1 + with_mean
     coefficients = random_coefficients(modes)
     field = modes.evaluate(coefficients, modes.waves(*coarse_points(patch, 700)))
@@ -37,8 +37,8 @@ def test_modes_are_orthonormal_and_fill_the_disc(ny, nx, with_mean):
 @example(97, 101, 0)  # prime sides, which are not interpolated
 def test_synthesis_equals_direct_summation_and_has_its_transpose(ny, nx, margin):
     grid = Patch(ny, nx, 1.7)
-    modes = Modes(Patch(ny + margin, nx + margin, 1.7), 700, with_mean=True)
-    synthesis, coefficients = Synthesis.build(modes, grid), random_coefficients(modes)
+    modes = Waves(Patch(ny + margin, nx + margin, 1.7), 700, with_mean=True)
+    synthesis, coefficients = WaveSynthesis.build(modes, grid), random_coefficients(modes)
     direct = modes.evaluate(
         coefficients, modes.waves(*(np.arange(n) * grid.pixel_rad for n in grid.shape))
     )
@@ -54,7 +54,7 @@ def test_synthesis_equals_direct_summation_and_has_its_transpose(ny, nx, margin)
 @pytest.mark.parametrize(("shape", "tolerance"), [((40, 33), 1e-9), ((600, 520), 3e-3)])
 def test_convolution_equals_the_sum_over_modes(shape, tolerance):
     patch, band = Patch(*shape, 1.72), Band(700, 6000)
-    modes, ell = Modes(patch, 700, False), np.arange(patch.l_corner + 1.0)
+    modes, ell = Waves(patch, 700, False), np.arange(patch.l_corner + 1.0)
     first, second = band.restrict(1 / (ell + 100)), band.restrict(ell**2)
     found = Convolution(patch, band, modes)(first[None], second)[0]
     x, y = (cl[band.index(multipoles(patch))] for cl in (first, second))
@@ -72,7 +72,10 @@ def test_convolution_equals_the_sum_over_modes(shape, tolerance):
 def test_a_gaussian_field_has_its_spectrum():
     patch = Patch(200, 301, 2.0)
     field = gaussian_field(patch, 1 / (patch.ell() + 500), np.random.default_rng(0))
-    bands, modes = BandPowers(patch, np.array([1000, 2000, 5000])), harmonics(field, patch.area_sr)
+    bands, modes = (
+        FlatBandPowers(patch, np.array([1000, 2000, 5000])),
+        harmonics(field, patch.area_sr),
+    )
     np.testing.assert_allclose(
         bands.cross(modes, modes), bands.mean(1 / (patch.ell() + 500)), rtol=0.05
     )

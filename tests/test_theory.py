@@ -11,7 +11,7 @@ from kszhpc.inference.model.cmb_power import CmbPower
 from kszhpc.inference.model.spectra import Spectra
 from kszhpc.inference.model.wiener import SeparateBins
 from kszhpc.readers.tables import read_spectrum
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.flat.sky import FlatSky
 from kszhpc.sky.patch import ARCMIN, Band, Patch
 from kszhpc.theory import boltzmann, cache, galaxies, instrument, shells
 from kszhpc.theory.photoz import Mixing, RedshiftDistributions
@@ -21,7 +21,7 @@ from kszhpc.theory.photoz import Mixing, RedshiftDistributions
 def test_theory_matches_the_reference_values():
     reference = json.loads((ROOT / "tests/theory_values.json").read_text())
     cosmology = Cosmology(**reference["cosmology"])
-    sky = Sky.around(Patch(2048, 2048, 1.72), Band(700, 6000), True, 0)
+    sky = FlatSky.around(Patch(2048, 2048, 1.72), Band(700, 6000), True, 0)
     edges = shells.equal_distance_edges(cosmology, 0.5, 3.0, 60)
     found = shells.shells(cosmology, edges, 700, sky.length)
     density, bias = galaxies.lsst_density(edges), galaxies.lsst_bias(found.z)

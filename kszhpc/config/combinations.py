@@ -10,7 +10,8 @@ class Traits(NamedTuple):
     """What the dataset and the command add to a config. All are false until they are known."""
 
     masked: bool = False  # by a mask, uneven noise, incomplete galaxies or the edge of a patch
-    padded: bool = False  # it is not periodic
+    padded: bool = False  # it has an edge
+    curved: bool = False
     photo_z: bool = False
     has_spectra: bool = False
     foreign: bool = False  # kszhpc did not make it
@@ -68,6 +69,7 @@ CHANNELS = Feature("several CMB maps", lambda c, t: max(t.channels, c.channel_co
 TOO_FEW_CHANNELS = Feature(
     "no more CMB maps than foregrounds", lambda c, t: 0 < t.channels <= len(set(c.model.deproject))
 )
+CURVED = Feature("the curved sky", lambda c, t: t.curved or c.makes_curved)
 UNRESOLVED = _key("model.unresolved_velocity")
 PAPERS_MODEL = (
     'Set model.posterior = "joint", model.prior = "diagonal" and model.marginal_correction = false'
@@ -82,6 +84,8 @@ CONFLICTS = (
     (NETWORK, _key("model.posterior", "correlated"), "each models δe given δg", "Drop one"),
     (GALAXIES, _key("model.prior", "diagonal"), "they tell of v in other bins only", "Drop one"),
     (RECIPE, NOT_THE_PAPERS, "it is written for that model alone", PAPERS_MODEL),
+    (RECIPE, CURVED, "it is written for a flat patch", "Drop the recipe"),
+    (NETWORK, CURVED, "its convolutions need square pixels", "Drop the network"),
     (RECIPE, NETWORK, "its template is linear", "Drop one"),
     (RECIPE, PHOTO_Z, "it treats each bin alone", "Drop the recipe"),
     (RECIPE, EXACT_MASKS, "it has no unknowns for them", 'Set model.masking = "apodise"'),

@@ -19,6 +19,11 @@ def conflicts(config: Config) -> Iterator[str]:
     yield from _survey(config.survey)
     if config.prepare:
         yield from _prepare(config.prepare)
+    if mock := config.simulate:
+        if not -90 <= mock.dec_deg[0] < mock.dec_deg[1] <= 90:
+            yield f"simulate.dec_deg = {mock.dec_deg} must rise, from -90 at least to 90 at most."
+        if not 0 < abs(mock.ra_deg[1] - mock.ra_deg[0]) <= 360:
+            yield f"simulate.ra_deg = {mock.ra_deg} must be two longitudes, at most 360° apart."
     if config.simulate and config.prepare:
         yield "[simulate] and [prepare] both say how to make data.path. Keep one."
     if (config.train.path is None) != (config.train.validation_path is None):
@@ -73,7 +78,10 @@ def _survey(survey: Survey) -> Iterator[str]:
 
 
 def _prepare(prepare: Prepare) -> Iterator[str]:
-    if abs(prepare.centre_deg[1]) > 90:
+    for name in ("centre_deg", "pixels"):
+        if prepare.sky == "flat" and getattr(prepare, name) is None:
+            yield f'prepare.{name} is missing. A flat patch needs it; prepare.sky = "curved" does not.'
+    if prepare.centre_deg and abs(prepare.centre_deg[1]) > 90:
         yield "prepare.centre_deg is [longitude, latitude] in degrees, and its latitude is past 90."
     if bool(prepare.cmb) + bool(prepare.channels) + bool(prepare.agora) != 1:
         yield "give either [prepare.cmb] or [prepare.agora], or else [[prepare.channels]]."

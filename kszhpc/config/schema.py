@@ -8,6 +8,8 @@ from kszhpc.config import section
 from kszhpc.config.section import AnyCase, File, PerBin, Positive, Section, Shape, key
 from kszhpc.config.survey_files import NoiseAndBeam, Prepare
 
+Range = Annotated[list[float], Field(min_length=2, max_length=2)]
+
 
 class Cosmology(Section):
     """A flat universe, by CAMB's names. The defaults are Planck 2018's."""
@@ -82,6 +84,9 @@ class Model(Section):
     )
     masking: Annotated[Literal["exact", "apodise"], AnyCase] = key(
         "exact", "how masks, uneven noise and the edge of a patch are treated"
+    )
+    transforms: Annotated[Literal["auto", "exact", "strips"], AnyCase] = key(
+        "auto", "on the sphere: spherical harmonics, or FFTs on strips where those are accurate"
     )
     apodisation_arcmin: Positive = key(15.0, "width of the taper when apodising")
     padding_deg: Positive = key(
@@ -172,7 +177,7 @@ class Output(Section):
     figure: bool = key(True, "draw velocity.png")
     fits: bool = key(False, "export velocity.fits, if the dataset has a place on the sky")
     healpix_nside: int | None = key(
-        None, "export velocity_healpix.fits at this Nside", ge=1, le=2048
+        None, "export HEALPix maps at this Nside; unset, a curved run takes its own", ge=1, le=2048
     )
 
 
@@ -235,6 +240,11 @@ class Simulate(Section):
     """A mock. With this section, `kszhpc-map` makes a missing dataset."""
 
     seed: int = key(0, "the same seed gives the same mock on any number of ranks", ge=0)
+    sky: Annotated[Literal["flat", "curved"], AnyCase] = key(
+        "flat", "on the sphere, `model.l_max` sets the pixels"
+    )
+    ra_deg: Range = key([0.0, 360.0], "a curved mock runs east from the first to the second")
+    dec_deg: Range = key([-90.0, 90.0], "and north from the first to the second")
     pixels: Shape = key([256, 256], "one side, or [ny, nx]")
     pixel_arcmin: Positive = key(1.72, "pixel size", ge=0.05, le=60)
     periodic: bool = key(True, "false cuts the patch from a larger box")
@@ -330,6 +340,10 @@ class Config(Section):
         """Whether a mock's large-scale galaxies have to correlate with its velocity."""
         chosen = self.simulate.large_scale_galaxies if self.simulate else None
         return self.uses_large_scales if chosen is None else chosen
+
+    @property
+    def makes_curved(self) -> bool:
+        return (given := self.simulate or self.prepare) is not None and given.sky == "curved"
 
     @property
     def channel_count(self) -> int:

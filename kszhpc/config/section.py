@@ -7,6 +7,8 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
 
 MAX_SIDE = 16384
+MAX_RINGS = 32768
+MAX_CURVED_L_SPLIT = 1500  # past it the recursion for Y_lm underflows
 MAX_BINS = 1024
 MAX_REDSHIFT = 10.0
 

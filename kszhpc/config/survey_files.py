@@ -145,13 +145,16 @@ class Agora(Section):
 class Prepare(Section):
     """A patch of real sky. With this section, `kszhpc-map` makes a missing dataset."""
 
-    centre_deg: Annotated[list[float], Field(min_length=2, max_length=2)] = key(
-        ..., "[longitude, latitude] of the patch's centre"
+    sky: Annotated[Literal["flat", "curved"], AnyCase] = key(
+        "flat", "on the sphere, the files give the footprint and `model.l_max` the pixels"
+    )
+    centre_deg: Annotated[list[float], Field(min_length=2, max_length=2)] | None = key(
+        None, "[longitude, latitude] of a flat patch's centre"
     )
     frame: Annotated[Literal["equatorial", "galactic"], AnyCase] = key(
-        "equatorial", "of that centre and of the patch's axes"
+        "equatorial", "of that centre, and of the dataset's axes"
     )
-    pixels: Shape = key(..., "one side, or [ny, nx]")
+    pixels: Shape | None = key(None, "its size: one side, or [ny, nx]")
     pixel_arcmin: Positive = key(1.72, "pixel size", ge=0.05, le=600)
     cmb: CmbMap | None = key(None, "")
     cmb_mask: SkyMap | None = key(None, "Pixels of the CMB map to leave out are 0.")

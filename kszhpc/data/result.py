@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from kszhpc.data import geometry
 from kszhpc.data.stored import VERSIONS, array_names, attribute, open_stored, reading
 from kszhpc.errors import InputError
-from kszhpc.sky.patch import Array, Patch
+from kszhpc.sky.grid import Grid
+from kszhpc.sky.patch import Array
 
 RESULT, SUMMARY, FIT = "result.h5", "summary.json", "fit.json"
 
@@ -40,9 +42,9 @@ class Result:
         return parsed
 
     @property
-    def patch(self) -> Patch:
+    def patch(self) -> Grid:
         ny, nx = self.attributes["pixels"]
-        return Patch(int(ny), int(nx), self.attributes["pixel_arcmin"])
+        return geometry.from_attributes(self.attributes, int(ny), int(nx))
 
 
 def open_result(path: str | Path) -> Result:

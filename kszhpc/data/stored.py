@@ -15,12 +15,14 @@ from kszhpc.errors import InputError
 from kszhpc.files import HDF5, describe
 from kszhpc.sky.patch import Array
 
-VERSIONS = {"dataset": 2, "checkpoint": 1, "result": 1, "journal": 1, "network": 1, "fit": 1}
+VERSIONS = {"dataset": 3, "checkpoint": 1, "result": 2, "journal": 1, "network": 1, "fit": 1}
+# The newest ones add only the curved sky, so a flat file keeps the version that older readers know.
+FLAT_VERSIONS = VERSIONS | {"dataset": 2, "result": 1}
 
 
-def stamp(kind: str) -> dict[str, Any]:
+def stamp(kind: str, curved: bool = False) -> dict[str, Any]:
     """The root attributes that mark a file."""
-    return {"format": f"kszhpc-{kind}", "version": VERSIONS[kind]}
+    return {"format": f"kszhpc-{kind}", "version": (VERSIONS if curved else FLAT_VERSIONS)[kind]}
 
 
 def attribute(owner: h5py.HLObject, name: str, default: Any = None) -> Any:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,13 @@ from kszhpc.prepare.target import Target
 from kszhpc.readers.agora import AgoraShell
 from kszhpc.readers.skymap import Region, open_region, read_values, sample
 from kszhpc.simulate.observe import observe_cmb
-from kszhpc.sky.modes import coarse_points
+from kszhpc.sky.flat.mock import FlatMock
+from kszhpc.sky.flat.modes import coarse_points
+from kszhpc.sky.flat.projection import Projection
+from kszhpc.sky.kinds import mock_on
+from kszhpc.sky.mock import MockBox
 from kszhpc.sky.patch import Array, Patch
-from kszhpc.sky.power import BandPowers, log_interpolate
-from kszhpc.sky.windows import taper
+from kszhpc.sky.power import log_interpolate
 from kszhpc.theory.instrument import Instrument
 from kszhpc.theory.shells import Shells
 
@@ -40,25 +44,22 @@ class AgoraSky:
     ) -> None:
         self.settings, self.groups, self.target, self.frame = settings, groups, target, frame
         self.theory, self.amplitude = theory, amplitude
-        self._region = self._open(groups[0][0].density)
-        target.require_resolution(self._region, groups[0][0].density)
         self._ksz: Array | None = None
-        y, x = (
-            p / target.patch.pixel_rad for p in coarse_points(target.patch, target.band.l_split)
-        )
-        self._coarse = target.projection.at(y[:, None], x)
+        first = groups[0][0].density
+        self._region = target.first_found(partial(self._open, first))
+        target.require_resolution(self._region, first)
 
-    def _open(self, path: Path) -> Region:
+    def _open(self, path: Path, tile: Target) -> Region:
         # Unless its files state one, a simulation has no frame of its own, and takes the patch's.
         source = SkyMap.model_validate({"path": path})
-        return open_region(source, KEY, self.target.projection, default_frame=self.frame)
+        return open_region(source, KEY, tile.area, default_frame=self.frame)
 
-    def _read(self, path: Path) -> Array:
-        region = self._open(path)
+    def _read(self, path: Path, tile: Target) -> Array:
+        region = self._open(path, tile)
         if (region.pixel_rad, region.frame) != (self._region.pixel_rad, self._region.frame):
             raise InputError(f"{path}: its Nside or frame differs from the first shell's.")
         values = read_values(region)
-        if sample(region, np.isnan(values), self.target.projection.positions).any():
+        if sample(region, np.isnan(values), tile.area.positions).any():
             raise InputError(
                 f"{path}: it has no data in part of the patch, where a shell must be whole. "
                 "Move the patch, or copy the file again."
@@ -74,28 +75,37 @@ class AgoraSky:
             f"physical {unit}": f / (1 + z) ** 2 for unit, f in comoving.items()
         }
 
-    def bin(self, index: int) -> tuple[Array, Array]:
-        """The matter overdensity on the patch, and the true velocity on the coarse grid."""
+    def _summed(self, index: int, tile: Target) -> tuple[Region, Array, Array]:
+        """A bin's counts and their momentum, on the shells' own pixels."""
         factor = self._distance_factors(index)[self.settings.distance]
         counts = momentum = np.zeros(1, np.float32)
         for shell in self.groups[index]:
-            particles = self._read(shell.density)
+            particles = self._read(shell.density, tile)
             if particles.min() < 0 or particles.max() <= 0:
                 raise InputError(f"{shell.density}: this must hold particle counts, and does not.")
             scale = factor * ((shell.near_mpc_h + shell.far_mpc_h) / 2) ** 2
-            moving = self._read(shell.velocity) * np.float32(scale)
+            moving = self._read(shell.velocity, tile) * np.float32(scale)
             counts = counts + particles
             momentum = momentum + (
                 moving * particles if self.settings.velocity == "mean" else moving
             )
-        mean = np.float32(counts.mean(dtype=float))
-        overdensity, flux = counts / mean - 1, momentum / mean  # δ and (1 + δ) v
+        return self._open(self.groups[0][0].density, tile), counts, momentum
+
+    def _add_ksz(self, index: int, flux: Array) -> None:
         ksz = np.float32(self.amplitude[index]) * flux
         self._ksz = ksz if self._ksz is None else self._ksz + ksz
 
-        l_split = self.target.band.l_split
+    def bin(self, index: int) -> tuple[Array, Array]:
+        """The matter overdensity on the patch, and the true velocity on the coarse grid."""
+        _, counts, momentum = self._summed(index, self.target)
+        mean = np.float32(counts.mean(dtype=float))
+        overdensity, flux = counts / mean - 1, momentum / mean  # δ and (1 + δ) v
+        self._add_ksz(index, flux)
+        l_split, projection = self.target.band.l_split, self.target.area
+        assert isinstance(projection, Projection)
+        y, x = (p / projection.pixel_rad for p in coarse_points(projection.patch, l_split))
         smooth_flux, smooth_density = (
-            self._region.interpolate(field, self._coarse, l_split, 1.3 * l_split)
+            self._region.interpolate(field, projection.at(y[:, None], x), l_split, 1.3 * l_split)
             for field in (flux, overdensity)
         )
         velocity = smooth_flux / np.maximum(1 + smooth_density, 0.1)
@@ -134,23 +144,30 @@ class AgoraSky:
         assert self._ksz is not None
         return self.target.resample(self._region, self._ksz)
 
+    def _surroundings(self) -> tuple[MockBox, list[tuple[int, int]]]:
+        """A box to draw the CMB on, and its margins around the patch."""
+        patch = self.target.patch
+        rim = math.ceil(90 / patch.pixel_arcmin)
+        ny, nx = (next_fast_len(n + 2 * rim) for n in patch.shape)
+        box = FlatMock(Patch(ny, nx, patch.pixel_arcmin), True, self.target.band.l_split)
+        return box, [(rim, ny - patch.ny - rim), (rim, nx - patch.nx - rim)]
+
     def observe(
         self, ksz: Array, cmb_cl: Array, instrument: Instrument
     ) -> tuple[dict[str, Array], Instrument]:
         """Add a Gaussian CMB, the uncorrelated kSZ, the beam and the noise."""
         patch, length = self.target.patch, self.target.length
-        bands = BandPowers(patch, np.geomspace(2 * max(patch.l_step), 0.8 * patch.nyquist, 30))
-        modes = bands.modes(ksz, taper(np.ones(patch.shape, bool), 8.0, False))
+        edges = np.geomspace(2 * max(patch.l_step), 0.8 * patch.nyquist, 30)
+        bands, window = mock_on(patch, False, self.target.band.l_split).patch_powers(edges, 8.0)
+        modes = bands.modes(ksz, window)
         ksz_cl = log_interpolate(bands.ell, bands.cross(modes, modes), length)
         extra = instrument.extra_cl + self.settings.uncorrelated_ksz * ksz_cl
         instrument = Instrument(instrument.noise_cl, instrument.beam, extra)
-        rim = math.ceil(90 / patch.pixel_arcmin)
-        box = Patch(*(next_fast_len(n + 2 * rim) for n in patch.shape), patch.pixel_arcmin)  # type: ignore[call-arg]
-        margins = [(rim, n - m - rim) for n, m in zip(box.shape, patch.shape, strict=True)]
+        box, margins = self._surroundings()
         padded = np.pad(ksz, margins, mode="reflect")
         observed, primary, _ = observe_cmb(
             box, padded, cmb_cl, instrument, self.settings.seed, None
         )
-        cut = np.s_[rim : rim + patch.ny, rim : rim + patch.nx]
+        cut = tuple(slice(rim, rim + n) for (rim, _), n in zip(margins, patch.shape, strict=True))
         maps = {"cmb/temperature": observed[cut], "truth/cmb": primary[cut], "truth/ksz": ksz}
         return {name: m.astype(np.float32) for name, m in maps.items()}, instrument

@@ -15,9 +15,22 @@ from kszhpc.prepare.repeats import RowSample, check_own_randoms, check_repeats
 from kszhpc.prepare.rows import READ, RowReader, Rows
 from kszhpc.prepare.target import Target
 from kszhpc.sky.patch import Array
-from kszhpc.sky.projection import Positions
+from kszhpc.sky.positions import Positions
 
 KEPT = "kept"
+
+
+def galaxy_readers(settings: Catalogue) -> list[RowReader]:
+    weights = [*(settings.weight_paths or (None for _ in settings.paths))]
+    if len(weights) != len(settings.paths) or (settings.weight_paths and not settings.weight):
+        raise InputError(
+            "prepare.catalogue.weight_paths needs one file for each of its paths, and "
+            "prepare.catalogue.weight to name the column."
+        )
+    return [
+        RowReader(path, settings, other, randoms=False)
+        for path, other in zip(settings.paths, weights, strict=True)
+    ]
 
 
 class Binner:
@@ -29,16 +42,7 @@ class Binner:
         self.settings, self.masks, self.target = settings, masks, target
         self.z_edges, self.bins = z_edges, bins
         self.pixel_rad: tuple[float, float] | None = (target.patch.pixel_rad,) * 2
-        weights = [*(settings.weight_paths or (None for _ in settings.paths))]
-        if len(weights) != len(settings.paths) or (settings.weight_paths and not settings.weight):
-            raise InputError(
-                "prepare.catalogue.weight_paths needs one file for each of its paths, and "
-                "prepare.catalogue.weight to name the column."
-            )
-        self._readers = [
-            RowReader(path, settings, other, randoms=False)
-            for path, other in zip(settings.paths, weights, strict=True)
-        ]
+        self._readers = galaxy_readers(settings)
         self._randoms = Randoms(settings, self._readers) if settings.randoms else None
         mend = "prepare.galaxy_mask or prepare.catalogue.randoms"
         self.check = FootprintCheck(settings.paths[0], target.patch.shape, mend)
@@ -46,7 +50,7 @@ class Binner:
         self.here: Counter[str] = Counter()  # of this rank's bins
 
     def _selection(self) -> Array | None:
-        selection = self.target.average(*self.masks.shared) if self.masks.shared else None
+        selection = self.masks.averaged(None)
         if self._randoms:
             allowed = True if selection is None else selection > 0
             selection = self._randoms.completeness(self.target) * allowed
@@ -72,7 +76,7 @@ class Binner:
                 place.add(*rows.positions[:2])
                 self._count(rows)
                 for name, total in mapped.items():
-                    found = self.target.projection.places(rows.cut_away.get(name, rows.positions))
+                    found = self.target.area.square_places(rows.cut_away.get(name, rows.positions))
                     np.add.at(total, found[found >= 0], np.float32(1))
         check_repeats(samples)
         check_own_randoms(places, self._randoms.samples if self._randoms else [])
@@ -96,7 +100,7 @@ class Binner:
         if not own.any():
             return
         lon, lat, frame = rows.positions
-        places = self.target.projection.places(Positions(lon[own], lat[own], frame))
+        places = self.target.area.square_places(Positions(lon[own], lat[own], frame))
         index, weights, keep = index[own] - bins.start, rows.weights[own] / self._scale, places >= 0
         self.here["outside the patch"] += int((~keep).sum())
         if self._seen is not None:
@@ -110,9 +114,9 @@ class Binner:
         self._sums += [np.bincount(index, weights**n, len(bins)) for n in (1, 2)]
 
     def _bin_selection(self, index: int) -> Array | None:
-        selection, own = self._shared, self.masks.own(index)
-        if own:
-            selection = self.target.average(*own) * (1 if selection is None else selection)
+        selection, own = self._shared, self.masks.averaged(index)
+        if own is not None:
+            selection = own * (1 if selection is None else selection)
         return None if selection is None else selection * (selection > LEAST_COMPLETENESS)
 
     def report(self, ranks: list[Counter[str]]) -> str:
@@ -138,10 +142,11 @@ class Binner:
             )
         counts, selection = self._counts[row].reshape(patch.shape), self._bin_selection(index)
         weights = np.ones(patch.shape, np.float32) if selection is None else selection
+        weights = weights * patch.areas
         area = weights.sum(dtype=float)
         overdensity = counts / np.where(weights > 0, weights * (total / area), np.inf) - (
             weights > 0
         )
         completeness = None if selection is None else np.minimum(selection, 1)
-        self.check.add(index, counts * np.float32(total / squares), overdensity, selection)
+        self.check.add(index, counts * np.float32(total / squares), overdensity, weights)
         return Bin(overdensity, completeness, total**2 / squares / (area * patch.pixel_sr))

@@ -3,17 +3,20 @@
 import logging
 import math
 import re
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from kszhpc.config.survey_files import CmbMap, IvarMap, Prepare, SkyMap
-from kszhpc.errors import InputError
+from kszhpc.errors import EmptyArea, InputError
 from kszhpc.prepare import cmb_checks
 from kszhpc.prepare.holes import Holes
 from kszhpc.prepare.masks import read_weights
+from kszhpc.prepare.pieces import Arrays
 from kszhpc.prepare.target import Target
 from kszhpc.readers.frames import settle
-from kszhpc.readers.skymap import Region, open_region, read_values, sample
+from kszhpc.readers.skymap import Region, open_region, read_values, sample, sample_onto
 from kszhpc.readers.units import MICROKELVIN, in_units_of, temperature_unit
 from kszhpc.sky.filling import erode, fill_gaps
 from kszhpc.sky.patch import Array
@@ -44,8 +47,12 @@ def _ivar_scale(region: Region, source: IvarMap, section: str, cmb_unit: str) ->
     return np.asarray(MICROKELVIN[unit] ** -2 / np.maximum(region.areas_sr(), 1e-20))
 
 
+def _open_mask(source: SkyMap, key: str, tile: Target) -> Region:
+    return open_region(source, key, tile.area, is_mask=True)
+
+
 class CmbCutter:
-    """Making one checks the headers. `cut` does the work."""
+    """Making one checks the headers. `cut` does the work for one tile."""
 
     def __init__(
         self,
@@ -57,62 +64,70 @@ class CmbCutter:
         target: Target,
     ) -> None:
         """`section` and the keys of `masks` name them in the config."""
-        self.source, self.target, self._holes, projection = source, target, holes, target.projection
-        self.region = open_region(source, section, projection)
-        target.require_resolution(self.region, source.path)
-        plane, key = self.region.default_plane(), f"{section}.unit"
-        stated = temperature_unit(self.region.unit(plane))
+        self.section, self.source, self._holes, self._length = section, source, holes, target.length
+        self._masks = {name: mask for name, mask in masks.items() if mask}
+        self._ivar, self._ivar_key = ivar, section.removesuffix(".cmb") + ".ivar"
+        region = target.first_found(self._open)
+        stated, key = temperature_unit(region.unit(region.default_plane())), f"{section}.unit"
         self.unit = settle(source.path, key, stated, _configured_unit(source, key), MICROKELVIN)
-        self._masks = [
-            (open_region(m, name, projection, is_mask=True), m) for name, m in masks.items() if m
-        ]
-        key = section.removesuffix(".cmb") + ".ivar"
-        self._ivar = ivar and (open_region(ivar, key, projection), ivar)
-        self._ivar_scale = _ivar_scale(*self._ivar, key, self.unit) if self._ivar else 1.0
+        self._pixel_rad = region.pixel_rad
+        for name, mask in self._masks.items():
+            target.first_found(partial(_open_mask, mask, name))
+        target.first_found(self._open_ivar)
+
+    def _open(self, tile: Target) -> Region:
+        region = open_region(self.source, self.section, tile.area)
+        tile.require_resolution(region, self.source.path)
+        return region
+
+    def _open_ivar(self, tile: Target) -> tuple[Region, Array | float] | None:
+        if not self._ivar:
+            return None
+        region = open_region(self._ivar, self._ivar_key, tile.area)
+        return region, _ivar_scale(region, self._ivar, self._ivar_key, self.unit)
 
     def window(self) -> Array:
         """What the map's pixels add to the beam."""
         if not self.source.pixel_window:
-            return np.ones(self.target.length)
-        return np.abs(pixel_window(self.target.length, *self.region.pixel_rad))
+            return np.ones(self._length)
+        return np.abs(pixel_window(self._length, *self._pixel_rad))
 
-    def cut(self, check_values: bool) -> dict[str, Array]:
-        region, target, arrays = self.region, self.target, {}
+    def cut(self, check_values: bool, tile: Target) -> Arrays:
+        region, patch, arrays = self._open(tile), tile.patch, {}
         values = read_values(region) * np.float32(MICROKELVIN[self.unit])
         good = np.isfinite(values)
-        for mask in self._masks:
-            good &= self._unmasked(*mask)
+        for name, mask in self._masks.items():
+            good &= self._unmasked(_open_mask(mask, name, tile), mask, region)
         good &= ~self._holes.covering(region)
-        if self._ivar:
-            weights, pixels = read_weights(*self._ivar), self._ivar[0]
-            good &= sample(pixels, weights, region.positions()) > 0
+        if self._ivar and (opened := self._open_ivar(tile)):
+            pixels, weights = opened[0], read_weights(opened[0], self._ivar)
+            good &= sample_onto(pixels, weights, region) > 0
             # Inverse variance adds over area, so it is resampled as a density.
-            density = target.average(pixels, weights * self._ivar_scale)
-            arrays["cmb/ivar"] = (density * target.patch.pixel_sr).astype(np.float32)
+            density = tile.average(pixels, weights * opened[1])
+            arrays["cmb/ivar"] = density * patch.areas * np.float32(patch.pixel_sr)
         if (fill := cmb_checks.constant_fill(values, good, self.source.path)) is not None:
             good &= values != fill
-
         # Resampling mixes each pixel with its neighbours, so the mask grows by that reach.
-        ratio = max(1.0, target.patch.pixel_rad / min(region.pixel_rad))
+        ratio = max(1.0, patch.pixel_rad / max(min(region.pixel_rad), max(region.pixel_rad) / 3))
         safe = erode(good, math.ceil(1.5 * ratio), region.neighbours)
-        observed = sample(region, safe, target.projection.positions)
+        observed = sample(region, safe, tile.area.positions)
         if not observed.any():
-            raise InputError(
+            raise EmptyArea(
                 f"{self.source.path}: no observed pixel falls in the patch. Check "
                 "prepare.centre_deg, the frames and the masks."
             )
         if check_values:
             cmb_checks.check_rms(float(values[good].std(dtype=float)), self.unit, self.source.path)
             cmb_checks.check_not_apodised(region, values, good, fill or 0.0, self.source.path)
-        values -= values[good].mean(dtype=float)
-        filled = fill_gaps(values, good, math.ceil(MARGIN_PIXELS * ratio), region.neighbours)
-        arrays["cmb/temperature"] = target.resample(region, filled) * observed
-        if not observed.all():
-            log.info("the CMB map covers %.1f%% of the patch", 100 * observed.mean())
-            arrays["cmb/mask"] = observed.astype(np.float32)
-        return arrays
+        mean = np.float32(values[good].mean(dtype=float))
+        filled = fill_gaps(values - mean, good, math.ceil(MARGIN_PIXELS * ratio), region.neighbours)
+        return arrays | {
+            "cmb/temperature": tile.resample(region, filled) + mean,
+            "cmb/mask": observed,
+        }
 
-    def _unmasked(self, mask: Region, source: SkyMap) -> Array:
+    @staticmethod
+    def _unmasked(mask: Region, source: SkyMap, region: Region) -> Array:
         weights = read_weights(mask, source)
         if weights.max() > 1.001:
             log.warning(
@@ -120,7 +135,7 @@ class CmbCutter:
                 "of bad pixels, make a mask of it that is 1 where they are 0",
                 *(source.path, weights.max()),
             )
-        return np.asarray(sample(mask, weights, self.region.positions()) > 0)
+        return np.asarray(sample_onto(mask, weights, region) > 0)
 
 
 class CmbMaps:
@@ -138,30 +153,64 @@ class CmbMaps:
             name = f"prepare.channels.{index}"
             masks = shared | {f"{name}.mask": channel.mask}
             self.cutters.append(CmbCutter(name, channel, channel.ivar, masks, holes, target))
-        self._modulations = [
-            (open_region(source, f"prepare.modulations.{index}", target.projection), source)
-            for index, source in enumerate(settings.modulations)
+        for index in range(len(settings.modulations)):
+            target.first_found(partial(self._open_modulation, index))
+
+    def _open_modulation(self, index: int, tile: Target) -> Region:
+        return open_region(
+            self.settings.modulations[index], f"prepare.modulations.{index}", tile.area
+        )
+
+    def tasks(self, check_values: bool) -> list[Callable[[], object]]:
+        """The long part of `cut`, for ranks to share wherever pieces are kept."""
+        target = self.target
+        return [
+            partial(target.tile, index, partial(cutter.cut, check_values), cutter.section)
+            for cutter in self.cutters
+            for index in range(len(target.tiles) if target.pieces.folder else 0)
         ]
 
-    def cut(self, check_values: bool, noise_cl: Array) -> dict[str, Array]:
+    def cut(self, check_values: bool, noise_cl: Array) -> Arrays:
         """`noise_cl` stands in for a channel's ivar where only others have one."""
-        cuts = [cutter.cut(check_values) for cutter in self.cutters]
+        cuts = [self._whole(cutter, check_values) for cutter in self.cutters]
         arrays = _stacked(cuts, noise_cl, self.target) if self.settings.channels else dict(*cuts)
-        if self._modulations:
-            arrays["cmb/modulations"] = np.array([self._modulation(*m) for m in self._modulations])
+        if count := len(self.settings.modulations):
+            arrays["cmb/modulations"] = np.array([self._modulation(i) for i in range(count)])
         return arrays
 
-    def _modulation(self, region: Region, source: SkyMap) -> Array:
-        """Where it has no value, it takes its mean."""
-        values = read_values(region)
-        known = values[np.isfinite(values)]
-        if not known.size or known.min() == known.max():
-            raise InputError(
-                f"{source.path}: it is empty or constant over the patch, so it is no use. Check its frame."
+    def _whole(self, cutter: CmbCutter, check_values: bool) -> Arrays:
+        arrays = self.target.stitched(partial(cutter.cut, check_values), cutter.section)
+        temperature, observed = arrays["cmb/temperature"], arrays.pop("cmb/mask")
+        temperature -= np.float32(temperature.mean(dtype=float, where=observed))
+        temperature *= observed
+        if not observed.all():
+            area = np.sum(observed.sum(1, keepdims=True) * self.target.patch.areas)
+            log.info(
+                "the CMB map covers %.4g deg²", area * (self.target.patch.pixel_arcmin / 60) ** 2
             )
-        return self.target.average(
-            region, (values - known.mean(dtype=float)) / known.std(dtype=float)
-        )
+            arrays["cmb/mask"] = observed.astype(np.float32)
+        return arrays
+
+    def _modulation(self, index: int) -> Array:
+        """Where it has no value, it takes its mean."""
+
+        def averaged(tile: Target) -> Arrays:
+            region = self._open_modulation(index, tile)
+            values = read_values(region)
+            return {
+                "sum": tile.average(region, values),
+                "share": tile.average(region, np.isfinite(values)),
+            }
+
+        maps = self.target.stitched(averaged, f"modulation-{index}")
+        known = maps["sum"][maps["share"] > 0] / maps["share"][maps["share"] > 0]
+        if not known.size or np.ptp(known) <= 1e-6 * np.abs(known).max():
+            raise InputError(
+                f"{self.settings.modulations[index].path}: it is empty or constant over the patch, so "
+                "it is no use. Check its frame."
+            )
+        mean, size = np.float32(known.mean(dtype=float)), np.float32(known.std(dtype=float))
+        return np.asarray((maps["sum"] - mean * maps["share"]) / size)
 
 
 def _stacked(cuts: list[dict[str, Array]], noise_cl: Array, target: Target) -> dict[str, Array]:
@@ -175,7 +224,7 @@ def _stacked(cuts: list[dict[str, Array]], noise_cl: Array, target: Target) -> d
                     "give an ivar for all of [[prepare.channels]] or for none, or else give their noise."
                 )
             level = noise[target.band.l_split + 1 : target.band.l_max + 1].min()
-            cut["cmb/ivar"] = np.full(patch.shape, patch.pixel_sr / level)
+            cut["cmb/ivar"] = np.full(patch.shape, patch.pixel_sr / level) * patch.areas
     for name in cuts[0]:
         arrays[name] = np.array([cut[name] for cut in cuts], np.float32)
     return arrays

@@ -10,7 +10,7 @@ from kszhpc.readers.columns import GALACTIC_NAMES, USUAL_NAMES, Columns, short_n
 from kszhpc.readers.frames import FRAMES, settle, stated_frame
 from kszhpc.readers.units import in_units_of
 from kszhpc.sky.patch import Array
-from kszhpc.sky.projection import Positions
+from kszhpc.sky.positions import Positions
 
 log = logging.getLogger(__name__)
 

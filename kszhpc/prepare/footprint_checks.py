@@ -39,11 +39,10 @@ class FootprintCheck:
         self._source, self._mend = source, mend
         self._sums = np.zeros((3, *shape), np.float32)
 
-    def add(
-        self, index: int, occupied: Array, overdensity: Array, completeness: Array | None
-    ) -> None:
-        """`occupied` counts the galaxies in each pixel, or the input's pixels that have any."""
-        weights = np.ones(occupied.shape, np.float32) if completeness is None else completeness
+    def add(self, index: int, occupied: Array, overdensity: Array, weights: Array) -> None:
+        """`occupied` counts the galaxies in each pixel, or the input's pixels that have any.
+        `weights` is the completeness times the pixel's relative area.
+        """
         self._require_covered(empty_share(occupied, weights), f"in bin {index}, ")
         expected = weights * np.float32(occupied.sum(dtype=float) / weights.sum(dtype=float))
         for total, term in zip(

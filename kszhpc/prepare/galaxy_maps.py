@@ -1,7 +1,8 @@
 """Galaxies that are already binned on a HEALPix or rectangular map."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,9 @@ from kszhpc.config.survey_files import GalaxyMaps, SkyMap
 from kszhpc.errors import InputError
 from kszhpc.prepare.footprint_checks import FootprintCheck
 from kszhpc.prepare.masks import LEAST_COMPLETENESS, GalaxyMasks
+from kszhpc.prepare.pieces import Arrays
 from kszhpc.prepare.target import Target
-from kszhpc.readers.skymap import Region, open_region, read_values, sample
+from kszhpc.readers.skymap import Region, open_region, read_values, sample, sample_onto
 from kszhpc.readers.units import in_units_of
 from kszhpc.sky.patch import Array
 
@@ -30,7 +32,7 @@ class Bin:
 class MapCutter:
     def __init__(self, source: GalaxyMaps, masks: GalaxyMasks, target: Target, bins: int) -> None:
         self.source, self.masks, self.target = source, masks, target
-        self._first, self._bins = self._open(0), bins
+        self._first, self._bins = target.first_found(partial(self._open, 0)), bins
         count = self._first.planes if len(source.paths) == 1 and bins > 1 else len(source.paths)
         if count != bins:
             raise InputError(
@@ -38,23 +40,29 @@ class MapCutter:
             )
         self.pixel_rad = self._first.pixel_rad if source.pixel_window else None
         self.check = FootprintCheck(source.paths[0], target.patch.shape, "prepare.galaxy_mask")
-        self._shared: tuple[Array, Array | None] | None = None
+        # A flat patch has one tile, which is then read and laid out once.
+        self._read, self._layout = lru_cache(1)(self._read_tile), lru_cache(1)(self._lay_out)
 
-    def _open(self, index: int) -> Region:
+    def _open(self, index: int, tile: Target) -> Region:
         given = self.source
         one = SkyMap(path=given.paths[index], frame=given.frame, ordering=given.ordering)
-        region = open_region(one, KEY, self.target.projection)
-        self.target.require_resolution(region, one.path)
+        region = open_region(one, KEY, tile.area)
+        tile.require_resolution(region, one.path)
         return region
 
-    def _read(self, index: int) -> tuple[Region, Array]:
+    def _path(self, index: int) -> Path:
+        return self.source.paths[min(index, len(self.source.paths) - 1)]
+
+    def _read_tile(self, index: int, tile: Target) -> tuple[Region, Array]:
         if len(self.source.paths) == 1:
-            plane = index if self._first.planes == self._bins else self._first.default_plane()
-            return self._first, self._values(self._first, plane, self.source.paths[0])
-        region = self._open(index)
-        if region.pixel_rad != self._first.pixel_rad or region.frame != self._first.frame:
-            raise InputError(f"{self.source.paths[index]}: its pixels differ from the first bin's.")
-        return region, self._values(region, region.default_plane(), self.source.paths[index])
+            region = self._open(0, tile)
+            plane = index if region.planes == self._bins else region.default_plane()
+        else:
+            region, first = self._open(index, tile), self._open(0, tile)
+            if (region.pixel_rad, region.frame) != (first.pixel_rad, first.frame):
+                raise InputError(f"{self._path(index)}: its pixels differ from the first bin's.")
+            plane = region.default_plane()
+        return region, self._values(region, plane, self._path(index))
 
     def _values(self, region: Region, plane: int, path: Path) -> Array:
         """In each pixel, even if the file has galaxies per unit of area."""
@@ -70,65 +78,93 @@ class MapCutter:
             return (values * per_sr * region.areas_sr()).astype(np.float32)
         return values * np.float32((unit and in_units_of(unit, "")) or 1)
 
-    def _weights(self, region: Region, values: Array, index: int) -> tuple[Array, Array | None]:
-        """Completeness on the map's pixels, and on the patch's unless it is 1 there."""
+    def _lay_out(self, index: int, tile: Target) -> tuple[Array, Array]:
+        """The completeness on the map's own pixels, and the tile's pixel that each falls in."""
+        region, values = self._read_tile(index, tile)
         weights = np.isfinite(values).astype(np.float32)
-        for mask in filter(None, (self.masks.shared, self.masks.own(index))):
-            weights *= sample(*mask, region.positions())
-        nearest = sample(region, weights, self.target.projection.positions)
-        if nearest.min() == 1:
-            return weights, None
-        smooth = np.minimum(1 - self.target.resample(region, 1 - weights), 1)
-        return weights, np.where(
-            (nearest > 0) & (smooth > LEAST_COMPLETENESS), smooth, np.float32(0)
-        )
+        for mask in filter(None, (self.masks.on(tile, None), self.masks.on(tile, index))):
+            weights *= sample_onto(*mask, region)
+        return weights, tile.area.places(region.positions()).ravel()
+
+    def _completeness(self, index: int) -> Array | None:
+        def of_tile(tile: Target) -> Arrays:
+            region, weights = self._read(index, tile)[0], self._layout(index, tile)[0]
+            nearest = sample(region, weights, tile.area.positions)
+            if nearest.min() == 1:
+                return {"mask": nearest}
+            smooth = np.minimum(1 - tile.resample(region, 1 - weights), 1)
+            return {"mask": smooth * ((nearest > 0) & (smooth > LEAST_COMPLETENESS))}
+
+        found = self.target.stitched(of_tile, f"completeness-{index}")["mask"]
+        return None if found.min() == 1 else found
 
     @cached_property
-    def _places(self) -> Array:
-        return self.target.projection.places(self._first.positions())
+    def _shared(self) -> Array | None:
+        return self._completeness(0)
 
     def shared_completeness(self) -> Array | None:
         """Without a mask for each bin, the first bin's gaps stand for those of all."""
-        self._shared = self._shared or self._weights(*self._read(0), 0)
-        return self._shared[1]
+        return self._shared
 
-    def cut(self, index: int) -> Bin:
-        region, values = self._read(index)
-        path = self.source.paths[min(index, len(self.source.paths) - 1)]
-        if not self.masks.per_bin:
-            self.shared_completeness()
-        weights, completeness = self._shared or self._weights(region, values, index)
-        if self._places.shape != values.shape or np.isnan(values[weights > 0]).any():
+    def _observed(self, index: int, tile: Target) -> tuple[Region, Array, Array, Array]:
+        """The map with 0 where it is not observed, and its layout."""
+        (region, values), path = self._read(index, tile), self._path(index)
+        weights, places = self._layout(index * self.masks.per_bin, tile)
+        if places.shape != values.shape or np.isnan(values[weights > 0]).any():
             raise InputError(
                 f"{path}: bin {index} lacks pixels that the first bin has. Cover them with "
                 "prepare.galaxy_mask, or give prepare.galaxy_masks."
             )
         values = np.where(weights > 0, values, 0)
-        inside = self._places >= 0
-        if not (values[inside] != 0).any():
+        if self.source.kind == "counts" and values.min() < 0:
+            raise InputError(f'{path}: it has negative pixels. Set {KEY}.kind = "overdensity".')
+        return region, values, weights, places
+
+    def _density(self, index: int) -> float:
+        """Per steradian."""
+
+        def sums(tile: Target) -> Arrays:
+            region, values, weights, places = self._observed(index, tile)
+            parts = (values, weights * region.areas_sr())
+            return {"sums": np.array([part[places >= 0].sum(dtype=float) for part in parts])}
+
+        tiles = (
+            self.target.tile(i, sums, f"density-{index}") for i in range(len(self.target.tiles))
+        )
+        counts, area = np.sum([tile.get("sums", np.zeros(2)) for tile in tiles], axis=0)
+        return float(counts / max(area, 1e-30))
+
+    def _resampled(self, index: int, density: float | None, tile: Target) -> Arrays:
+        region, values, weights, places = self._observed(index, tile)
+        weighted = values * weights
+        if density is not None:
+            weighted = values / np.maximum(density * region.areas_sr(), 1e-20) - weights
+        # Unobserved sky is written as no galaxies or as the mean: 0 in counts, and -1 or 0 in δ.
+        occupied = (places >= 0) & (values != 0) & (np.abs(values + 1) > 1e-6)
+        counted = np.bincount(places[occupied], minlength=math.prod(tile.patch.shape))
+        return {
+            "weighted": tile.resample(region, weighted),
+            "occupied": counted.reshape(tile.patch.shape).astype(np.uint16),
+            "negative": np.full(tile.patch.shape, values.min() < 0),
+        }
+
+    def cut(self, index: int) -> Bin:
+        completeness = self._completeness(index) if self.masks.per_bin else self._shared
+        density, path = (
+            self._density(index) if self.source.kind == "counts" else None,
+            self._path(index),
+        )
+        maps = self.target.stitched(partial(self._resampled, index, density), f"bin-{index}")
+        if not maps["occupied"].any():
             raise InputError(
                 f"{path}: bin {index} is empty in the patch. Check prepare.centre_deg."
             )
-        density = None
-        if self.source.kind == "counts":
-            if values.min() < 0:
-                raise InputError(f'{path}: it has negative pixels. Set {KEY}.kind = "overdensity".')
-            areas = region.areas_sr()
-            density = float(
-                values[inside].sum(dtype=float) / (weights * areas)[inside].sum(dtype=float)
-            )
-            weighted = values / np.maximum(density * areas, 1e-20) - weights
-        elif values.min() >= 0:
+        if density is None and not maps["negative"].any():
             raise InputError(
                 f'{path}: it is never negative, so it is no overdensity. Set {KEY}.kind = "counts".'
             )
-        else:
-            weighted = values * weights
-        overdensity = self.target.resample(region, weighted)
+        overdensity, weights = maps["weighted"], np.ones(self.target.patch.shape, np.float32)
         if completeness is not None:
-            overdensity = overdensity / np.where(completeness > 0, completeness, np.inf)
-        # Unobserved sky is written as no galaxies or as the mean: 0 in counts, and -1 or 0 in δ.
-        occupied = inside & (values != 0) & (np.abs(values + 1) > 1e-6)
-        counted = np.bincount(self._places[occupied], minlength=overdensity.size)
-        self.check.add(index, counted.reshape(overdensity.shape), overdensity, completeness)
+            overdensity = overdensity / np.where(completeness > 0, weights := completeness, np.inf)
+        self.check.add(index, maps["occupied"], overdensity, weights * self.target.patch.areas)
         return Bin(overdensity, completeness, density)

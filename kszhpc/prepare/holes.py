@@ -12,7 +12,7 @@ from kszhpc.prepare.rows import RowReader
 from kszhpc.readers.catalogue import find_column
 from kszhpc.readers.skymap import Region
 from kszhpc.sky.patch import ARCMIN, Array
-from kszhpc.sky.projection import Positions
+from kszhpc.sky.positions import Positions
 
 
 def _positions(sources: Sources) -> list[Positions]:

@@ -1,11 +1,12 @@
 """Masks, completeness maps and other weights."""
 
 import logging
+from functools import lru_cache, partial
 
 import numpy as np
 
 from kszhpc.config.survey_files import Prepare, SkyMap
-from kszhpc.errors import InputError
+from kszhpc.errors import EmptyArea, InputError
 from kszhpc.prepare.target import Target
 from kszhpc.readers.skymap import Region, open_region, read_values
 from kszhpc.readers.units import in_units_of
@@ -27,14 +28,14 @@ def read_weights(region: Region, source: SkyMap) -> Array:
             "or a weight. Check the path and the field."
         )
     if weights.max() <= 0:
-        raise InputError(
+        raise EmptyArea(
             f"{source.path}: it is 0 all over the patch. Check prepare.centre_deg and the frames."
         )
     return np.maximum(weights, 0)
 
 
 def read_completeness(source: SkyMap, key: str, target: Target) -> Weights:
-    region = open_region(source, key, target.projection, is_mask=True)
+    region = open_region(source, key, target.area, is_mask=True)
     weights, unit = read_weights(region, source), region.unit(region.default_plane())
     weights *= np.float32((unit and in_units_of(unit, "")) or 1)  # as from percent
     if weights.max() > 1.001:
@@ -49,8 +50,15 @@ def read_completeness(source: SkyMap, key: str, target: Target) -> Weights:
     return region, weights
 
 
+def own_mask(settings: Prepare, index: int) -> SkyMap:
+    assert settings.galaxy_masks
+    like = settings.galaxy_mask or settings.galaxies
+    stated = like.model_dump(include={"frame", "ordering"}) if like else {}
+    return SkyMap(path=settings.galaxy_masks[index], **stated)
+
+
 class GalaxyMasks:
-    """The mask that all bins share, and each bin's own."""
+    """The mask that all bins share, and each bin's own. Making one checks the first."""
 
     def __init__(self, settings: Prepare, target: Target, bins: int) -> None:
         self._settings, self._target = settings, target
@@ -59,13 +67,21 @@ class GalaxyMasks:
             raise InputError(
                 f"prepare.galaxy_masks names {len(settings.galaxy_masks)} files for {bins} bins."
             )
-        given = settings.galaxy_mask
-        self.shared = read_completeness(given, "prepare.galaxy_mask", target) if given else None
+        self._shared = lru_cache(1)(partial(self._read, settings.galaxy_mask))
+        target.first_found(self._shared)
 
-    def own(self, index: int) -> Weights | None:
-        if self._settings.galaxy_masks is None:
+    @staticmethod
+    def _read(source: SkyMap | None, tile: Target) -> Weights | None:
+        return read_completeness(source, "prepare.galaxy_mask", tile) if source else None
+
+    def on(self, tile: Target, index: int | None) -> Weights | None:
+        """A bin's own mask, or with None the shared one."""
+        if index is None:
+            return self._shared(tile)
+        return self._read(own_mask(self._settings, index) if self.per_bin else None, tile)
+
+    def averaged(self, index: int | None) -> Array | None:
+        """The same, over the target's pixels."""
+        if not (self._settings.galaxy_mask if index is None else self.per_bin):
             return None
-        like = self._settings.galaxy_mask or self._settings.galaxies
-        stated = like.model_dump(include={"frame", "ordering"}) if like else {}
-        source = SkyMap(path=self._settings.galaxy_masks[index], **stated)
-        return read_completeness(source, "prepare.galaxy_mask", self._target)
+        return self._target.stitched(lambda t: {"mask": t.average(*self.on(t, index))})["mask"]  # type: ignore[misc]

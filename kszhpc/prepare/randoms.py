@@ -5,7 +5,6 @@ import math
 from collections import Counter
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from kszhpc.config.section import as_list
 from kszhpc.config.survey_files import Catalogue
@@ -64,7 +63,7 @@ class Randoms:
         for reader, sample in zip(self._readers, self.samples, strict=True):
             for rows in reader.rows(tally):
                 sample.add(*rows.positions[:2])
-                places = target.projection.places(rows.positions)
+                places = target.area.square_places(rows.positions)
                 np.add.at(density, places[places >= 0], rows.weights[places >= 0])
                 count += int(np.count_nonzero(places >= 0))
         if count < RANDOMS_PER_KERNEL:
@@ -72,18 +71,21 @@ class Randoms:
                 f"{KEY}.randoms: only {count} of {tally[READ]} fall in the patch, too few for a "
                 "footprint. Check prepare.centre_deg, or give prepare.galaxy_mask."
             )
-        density = density.reshape(patch.shape)
+        density, areas, blurred = density.reshape(patch.shape), patch.areas, target.area.blurred
 
         # The width follows from the density, and so from the area that the randoms cover.
         inside = np.ones(patch.shape, bool)
         for _ in range(2):
-            sigma = math.sqrt(max(RANDOMS_PER_KERNEL * inside.sum() / count - 1, 0) / (4 * math.pi))
+            sigma = math.sqrt(
+                max(RANDOMS_PER_KERNEL * np.sum(inside * areas, dtype=float) / count - 1, 0)
+                / (4 * math.pi)
+            )
             if self.settings.randoms_smoothing_arcmin is not None:
                 sigma = self.settings.randoms_smoothing_arcmin / patch.pixel_arcmin
-            field = gaussian_filter(density, sigma)
-            inside = field > FOOTPRINT_LEVEL * np.sum(field**2) / np.sum(field)
+            field = blurred(density, sigma) / areas
+            inside = field > FOOTPRINT_LEVEL * np.sum(field**2 * areas) / np.sum(field * areas)
         log.info("%d randoms in the patch, smoothed over %.1f′", count, sigma * patch.pixel_arcmin)
         # The galaxies are not smoothed, so an edge must not lower the density beside it.
-        field = gaussian_filter(density * inside, sigma) * inside
-        field /= np.maximum(gaussian_filter(inside.astype(float), sigma), 1e-6)
+        field = blurred(density * inside, sigma) * inside
+        field /= np.maximum(blurred(inside * areas, sigma), 1e-9)
         return np.asarray(field / np.percentile(field[inside], 75), np.float32)

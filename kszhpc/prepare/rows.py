@@ -16,7 +16,7 @@ from kszhpc.prepare.coordinates import KEY, Coordinates, redshift_scale
 from kszhpc.readers.catalogue import find_column, matching_columns, open_columns
 from kszhpc.readers.columns import USUAL_NAMES, Columns
 from kszhpc.sky.patch import Array
-from kszhpc.sky.projection import Positions
+from kszhpc.sky.positions import Positions
 
 log = logging.getLogger(__name__)
 

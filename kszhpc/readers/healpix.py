@@ -14,8 +14,8 @@ from kszhpc.readers import units
 from kszhpc.readers.frames import FRAMES, settle, stated_frame
 from kszhpc.readers.healpix_file import MAX_NSIDE, PixelFile, locate
 from kszhpc.sky.patch import Array
-from kszhpc.sky.projection import Positions, Projection
-from kszhpc.sky.rings import resample_rings
+from kszhpc.sky.positions import Area, Positions
+from kszhpc.sky.resampling import resample_rings
 from kszhpc.sky.windows import MARGIN_PIXELS, smooth_step
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ USUAL_COLUMNS = ("TEMPERATURE", "I_STOKES", "T", "I", "SIGNAL", "FRACGOOD", "MAS
 
 
 class HealpixRegion:
-    """A disc of pixels, in RING order whatever the file's.
+    """A disc or an annulus of pixels, in RING order whatever the file's.
 
     `default_frame` is for a file that states none, where the config need not either.
     """
@@ -34,7 +34,7 @@ class HealpixRegion:
         source: SkyMap,
         key: str,
         file: PixelFile,
-        projection: Projection,
+        area: Area,
         default_frame: str | None,
     ) -> None:
         self._source, self._key, self._file = source, key, file
@@ -52,14 +52,21 @@ class HealpixRegion:
         self.frame = settle(source.path, f"{key}.frame", stated, source.frame, FRAMES)
         size = hp.nside2resol(self.nside)
         self.pixel_rad, self.l_limit = (size, size), 3.0 * self.nside - 1
-        self._centre = projection.centre.to(self.frame).vectors()[:, 0]
-        self._margin = MARGIN_PIXELS * max(size, projection.patch.pixel_rad)
-        self._radius = projection.radius_rad + 2 * size + self._margin
+        centre, inner, outer = area.annulus
+        self._centre = centre.to(self.frame).vectors()[:, 0]
+        self._margin = MARGIN_PIXELS * max(size, area.pixel_rad)
+        self._inner, self._outer = inner - 2 * size - self._margin, outer + 2 * size + self._margin
 
     @cached_property
     def _pixels(self) -> Array:
-        disc = hp.query_disc(self.nside, self._centre, min(self._radius, math.pi))
-        return np.asarray(disc, np.int32)
+        base, centre = (
+            ducc0.healpix.Healpix_Base(self.nside, "RING"),
+            ducc0.healpix.vec2ang(self._centre),
+        )
+        radii = (min(self._outer, math.pi), *([self._inner] if self._inner > 0 else []))
+        # The inner disc's runs of pixels lie within the outer one's.
+        ends = np.sort(np.concatenate([base.query_disc(centre, r).ravel() for r in radii]))
+        return np.concatenate([np.arange(*run, dtype=np.int32) for run in ends.reshape(-1, 2)])
 
     def default_plane(self) -> int:
         field, upper = self._source.field, [name.upper() for name in self._file.names]
@@ -103,19 +110,25 @@ class HealpixRegion:
 
     @cached_property
     def _fade(self) -> Array:
-        """Takes the map to zero across the disc's margin."""
-        if self._radius >= math.pi:
-            return np.ones(1, np.float32)
+        """Takes the map to zero across the margins."""
+        inner, outer = (
+            self._inner if self._inner > 0 else -9,
+            self._outer if self._outer < math.pi else 9,
+        )
         parts = []
         for pixels in np.array_split(self._pixels, 1 + len(self._pixels) // 2**22):
             angle = np.arccos(np.clip(self._centre @ hp.pix2vec(self.nside, pixels), -1, 1))
-            parts.append(smooth_step((self._radius - angle) / self._margin).astype(np.float32))
+            parts.append(
+                smooth_step(np.minimum(outer - angle, angle - inner) / self._margin).astype(
+                    np.float32
+                )
+            )
         return np.concatenate(parts)
 
     def interpolate(
         self, values: Array, positions: Positions, l_pass: float, l_stop: float
     ) -> Array:
-        """Through spherical harmonics, transforming only the rings that cross the disc."""
+        """Through spherical harmonics, transforming only the rings that hold the pixels."""
         l_max = int(min(l_stop, self.l_limit))
         rings = ducc0.healpix.Healpix_Base(self.nside, "RING").sht_info()
         ends = self._pixels[[0, -1]].astype(np.uint64)

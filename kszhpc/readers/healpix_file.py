@@ -100,7 +100,8 @@ class FitsPixels(PixelFile):
                 span = np.array([first, first + len(column)], np.int32)
                 part = slice(*np.searchsorted(wanted, span))
                 values[part if order is None else order[part]] = column[wanted[part] - first]
-                first += len(column)
+                if (first := first + len(column)) > wanted[-1]:
+                    break
         return unmarked(values[:-1], self.header)
 
     def _ring(self, pixels: Array) -> Array:

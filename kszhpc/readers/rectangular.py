@@ -8,14 +8,15 @@ import numpy as np
 import scipy.fft
 
 from kszhpc.config.survey_files import SkyMap
-from kszhpc.errors import InputError
+from kszhpc.errors import EmptyArea, InputError
 from kszhpc.files import library_errors
 from kszhpc.readers import units
 from kszhpc.readers.frames import FRAMES, settle, stated_frame
 from kszhpc.readers.images import Image
+from kszhpc.sky.flat.projection import celestial_wcs
 from kszhpc.sky.patch import Array
-from kszhpc.sky.projection import Positions, Projection, celestial_wcs, sample_modes
-from kszhpc.sky.rings import resample_rings
+from kszhpc.sky.positions import Area, Positions, sample_modes
+from kszhpc.sky.resampling import resample_rings
 from kszhpc.sky.windows import MARGIN_PIXELS, edge_fade, low_pass
 
 CYLINDRICAL = ("CAR", "CEA", "MER")
@@ -25,7 +26,7 @@ MAX_CUTOUT_PIXELS = 2**30
 class RectangularRegion:
     """A box of the image's own pixels. It may wrap in longitude, and on CAR cross a pole."""
 
-    def __init__(self, source: SkyMap, key: str, image: Image, projection: Projection) -> None:
+    def __init__(self, source: SkyMap, key: str, image: Image, area: Area) -> None:
         self._source, self._key, self._image = source, key, image
         path, self._stored = source.path, image.shape
         with library_errors(path, "its WCS cannot be read"):
@@ -48,11 +49,15 @@ class RectangularRegion:
         self._poles = None
         if upright and kind[5:] == "CAR":
             self._poles = np.sort(self._wcs.wcs.crpix[1] - 1 + np.array([-90, 90]) / step[1, 1])
-        self._choose_box(projection)
+        self._choose_box(area)
 
     def _pixel_coordinates(self, positions: Positions, near_x: float) -> tuple[Array, Array]:
-        lon, lat, _ = positions.to(self.frame)
-        x, y = self._wcs.wcs_world2pix(lon, lat, 0)
+        lon, lat, _ = positions = positions.to(self.frame)
+        if self._period and positions.is_grid:
+            x = self._wcs.wcs_world2pix(lon, 0 * lon, 0)[0]
+            y = self._wcs.wcs_world2pix(0 * lat + self._wcs.wcs.crval[0], lat, 0)[1]
+        else:
+            x, y = self._wcs.wcs_world2pix(*positions.full()[:2], 0)
         if self._period:
             x = near_x + (x - near_x + self._period / 2) % self._period - self._period / 2
         return y, x
@@ -82,12 +87,12 @@ class RectangularRegion:
         inside = np.clip(y, *self._poles)
         return 2 * inside - y, x + (np.abs(inside - y) > 1e-6) * self._period / 2
 
-    def _choose_box(self, projection: Projection) -> None:
+    def _choose_box(self, area: Area) -> None:
         ny, nx = self._stored[-2:]
-        self._middle_x = self._pixel_coordinates(projection.centre, (nx - 1) / 2)[1][0]
-        y, x = self._pixel_coordinates(projection.positions, self._middle_x)
+        self._middle_x = self._pixel_coordinates(area.centre, (nx - 1) / 2)[1][0]
+        y, x = np.broadcast_arrays(*self._pixel_coordinates(area.positions, self._middle_x))
         if not ((y > -1) & (y < ny) & ((x > -1) & (x < nx) | bool(self._period))).any():
-            raise InputError(
+            raise EmptyArea(
                 f"{self._source.path}: this map does not reach the patch. Check "
                 "prepare.centre_deg and prepare.frame."
             )
@@ -98,7 +103,7 @@ class RectangularRegion:
         self.pixel_rad = (float(np.median(heights)), float(np.median(widths)))
         self._largest = (float(heights.max()), float(widths.max()))
         self.l_limit = math.pi / max(self._largest)
-        self._rows, self._margin_y = _span(y, projection.patch.pixel_rad / self.pixel_rad[0])
+        self._rows, self._margin_y = _span(y, area.pixel_rad / self.pixel_rad[0])
         self._polar = self._poles is not None and not (
             self._poles[0] < self._rows[0] < self._rows[-1] < self._poles[1]
         )
@@ -109,7 +114,7 @@ class RectangularRegion:
                     "divide 360°. Reproject it to ones that do."
                 )
             x = self._middle_x + np.array([-0.5, 0.5]) * self._period
-        self._columns, self._margin_x = _span(x, projection.patch.pixel_rad / self.pixel_rad[1])
+        self._columns, self._margin_x = _span(x, area.pixel_rad / self.pixel_rad[1])
         self.shape = (len(self._rows), len(self._columns))
         if math.prod(self.shape) > MAX_CUTOUT_PIXELS:
             raise InputError(
@@ -155,6 +160,10 @@ class RectangularRegion:
         return values.ravel()
 
     def positions(self) -> Positions:
+        if self._period and not self._polar:
+            lat = self._at(self._rows, np.asarray(self._wcs.wcs.crpix[0] - 1)).lat_deg
+            lon = self._at(np.asarray(self._wcs.wcs.crpix[1] - 1), self._columns).lon_deg
+            return Positions(lon, lat[:, None], self.frame)
         lon, lat, frame = self._at(self._rows[:, None], self._columns)
         return Positions(lon.ravel(), lat.ravel(), frame)
 
@@ -200,7 +209,7 @@ class RectangularRegion:
             modes *= low_pass(np.abs(turns_x[keep_x]) / widths, l_stop, 1.05 * l_stop)
         modes = scipy.fft.fft(modes, axis=0, norm="forward")[keep_y]
         ell = np.hypot(turns_y[keep_y, None] / self._largest[0], turns_x[keep_x] / self._largest[1])
-        y, x = self._pixel_coordinates(positions, self._middle_x)
+        y, x = np.broadcast_arrays(*self._pixel_coordinates(positions, self._middle_x))
         places = np.stack(
             [(y - self._rows[0]) / self.shape[0], (x - self._columns[0]) / self.shape[1]], -1
         )

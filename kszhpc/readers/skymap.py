@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from kszhpc import files
 from kszhpc.config.survey_files import SkyMap
-from kszhpc.data.dataset import LARGEST_VALUE
+from kszhpc.data.entries import LARGEST_VALUE
 from kszhpc.errors import InputError
 from kszhpc.readers.columns_hdf5 import open_hdf5, walk
 from kszhpc.readers.fitsfile import choose_hdu, is_healpix, open_fits
@@ -18,7 +18,7 @@ from kszhpc.readers.healsparse_map import SparsePixels
 from kszhpc.readers.images import Image, fits_image, pixell_image
 from kszhpc.readers.rectangular import RectangularRegion
 from kszhpc.sky.patch import Array
-from kszhpc.sky.projection import Positions, Projection
+from kszhpc.sky.positions import Area, Positions
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +59,7 @@ class Region(Protocol):
 def open_region(
     source: SkyMap,
     key: str,
-    projection: Projection,
+    area: Area,
     is_mask: bool = False,
     default_frame: str | None = None,
 ) -> Region:
@@ -72,9 +72,9 @@ def open_region(
             found = None if kind == files.FOLDER else _in_fits(source, key)
         with files.library_errors(source.path, "its header is not valid"):
             if isinstance(found, Image):
-                return RectangularRegion(source, key, found, projection)
+                return RectangularRegion(source, key, found, area)
             pixels = found or SparsePixels(source.path, is_mask)
-            return HealpixRegion(source, key, pixels, projection, default_frame)
+            return HealpixRegion(source, key, pixels, area, default_frame)
 
 
 def _in_fits(source: SkyMap, key: str) -> PixelFile | Image | None:
@@ -120,6 +120,11 @@ def read_values(region: Region, plane: int | None = None) -> Array:
     low = np.flatnonzero(values <= max(MARKERS))
     values[low[np.isin(values[low], np.float32(MARKERS))]] = np.nan  # type: ignore[arg-type]
     return values
+
+
+def sample_onto(region: Region, values: Array, other: Region) -> Array:
+    """`sample` at another region's pixels."""
+    return sample(region, values, other.positions()).ravel()
 
 
 def sample(region: Region, values: Array, positions: Positions) -> Array:

@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
 
 from kszhpc.cluster.hdf5 import write_small
-from kszhpc.sky.patch import Array, Patch
+from kszhpc.data.result import Result
+from kszhpc.sky.grid import Grid
+from kszhpc.sky.patch import Array
+from kszhpc.sky.sphere.rings import Rings
 
 LABELS = {"truth": "truth", "qe": "QE", "qe_filtered": "filtered QE", "map": "MAP"}
 COLOURS = {"truth": "black", "qe": "#D55E00", "qe_filtered": "#009E73", "map": "#0072B2"}
@@ -26,14 +30,49 @@ def style(name: str, label: str = "{}") -> dict[str, Any]:
     return {"color": COLOURS[name], "label": label.format(LABELS[name]), "markersize": 4}
 
 
-def show_map(axes: Any, values: Array, patch: Patch, title: str, limit: float | None = None) -> Any:
-    """A map in degrees from the patch's corner, on a colour scale centred on zero."""
+def show_map(axes: Any, values: Array, patch: Grid, title: str, limit: float | None = None) -> Any:
+    """On a colour scale centred on zero. A flat map is in degrees from the patch's corner."""
     stride = 1 + max(values.shape) // 1024
-    values = values[::stride, ::stride]
-    limit = limit or float(np.nanpercentile(np.abs(values), 99.5)) or 1.0
+    thinned = values[::stride, ::stride] if values.ndim == 2 else values
+    limit = limit or float(np.nanpercentile(np.abs(thinned), 99.5)) or 1.0
+    if isinstance(patch, Rings):
+        return show_sphere(axes, values, patch, title, limit)
     extent = (0, patch.nx * patch.pixel_arcmin / 60, 0, patch.ny * patch.pixel_arcmin / 60)
     axes.set(title=title, xlabel="degrees", facecolor="0.8")
-    return axes.imshow(values, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent)
+    return axes.imshow(thinned, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent)
+
+
+def show_sphere(axes: Any, values: Array, box: Rings, title: str, limit: float) -> Any:
+    """In Mollweide's projection, with east to the left and longitude 180° in the middle."""
+    y, x = np.ogrid[-1:1:300j, -1:1:600j]
+    angle = np.arcsin(y)
+    lat = np.degrees(np.arcsin(((2 * angle + np.sin(2 * angle)) / np.pi).clip(-1, 1)))
+    east = -180 * x / np.maximum(np.cos(angle), 1e-9)
+    lon, lat = np.broadcast_arrays(180 + east.clip(-180, 180), lat)
+    if values.ndim == 2:
+        places = box.places(*box.coordinates(lon, lat))
+        image = np.where(places >= 0, values.ravel()[places], np.nan)
+    else:
+        import healpy as hp
+
+        image = values[hp.ang2pix(hp.npix2nside(len(values)), lon, lat, lonlat=True)]
+    axes.add_patch(Ellipse((0, 0), 4, 2, color="0.8", zorder=-1))
+    axes.set(title=title)
+    axes.set_axis_off()
+    shown = np.where(np.abs(east) <= 180, image, np.nan)
+    return axes.imshow(
+        shown, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=(-2, 2, -1, 1)
+    )
+
+
+def coarse_map(result: Result, name: str, index: int) -> Array:
+    """One bin of an entry, with NaN outside the footprint. On the sphere it is a whole HEALPix map."""
+    values = np.where(result["footprint"] > 0, result[name][index], np.nan)
+    if "healpix/pixels" not in result:
+        return values
+    whole = np.full(12 * int(result["healpix/nside"]) ** 2, np.nan, np.float32)
+    whole[result["healpix/pixels"]] = values
+    return whole
 
 
 def render(figure: Figure, form: str) -> bytes:

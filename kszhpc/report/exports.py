@@ -16,8 +16,15 @@ def export_run(output: Output) -> None:
         from kszhpc.report.overview import overview
 
         save(overview(result), directory / "velocity.png")
-    if output.fits or output.healpix_nside:
-        from kszhpc.data import fits_export
+    if "healpix/pixels" in result:
+        from kszhpc.report import curved_export
+
+        curved_export.write_healpix(result, directory, output.healpix_nside)
+        curved_export.write_alm(result, directory)
+        if output.fits:
+            curved_export.write_rectangular(result, directory / "velocity.fits")
+    elif output.fits or output.healpix_nside:
+        from kszhpc.report import fits_export
 
         if "wcs" not in result.attributes:
             log.warning("no FITS maps are written: the dataset has no place on the sky (`wcs`)")

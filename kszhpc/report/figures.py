@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from kszhpc.data.result import Result
 from kszhpc.inference.products.accuracy import thirds
-from kszhpc.report.drawing import COLOURS, panels, show_map, style
+from kszhpc.report.drawing import COLOURS, coarse_map, panels, show_map, style
 from kszhpc.report.overview import scores_of
 from kszhpc.report.quicklook import plot_power
 from kszhpc.sky.patch import Array
@@ -45,11 +45,11 @@ def maps(result: Result) -> Figure:
         "MAP": "velocity",
         "error rms": "errors/velocity_rms",
     }
-    fields = {label: result[name] for label, name in names.items() if name in result}
-    bins, inside = chosen_bins(result), result["footprint"] > 0
+    fields = {label: name for label, name in names.items() if name in result}
+    bins = chosen_bins(result)
     figure, axes = panels(len(bins), len(fields), 2.8, 2.6)
     for index, row in zip(bins, axes, strict=True):
-        shown = {label: np.where(inside, field[index], np.nan) for label, field in fields.items()}
+        shown = {label: coarse_map(result, name, index) for label, name in fields.items()}
         limit = float(np.nanpercentile(np.abs(shown.get("truth", shown["MAP"])), 99.5))
         for panel, (label, values) in zip(row, shown.items(), strict=True):
             title = f"{label}, z = {result['z'][index]:.2f}"
@@ -177,7 +177,10 @@ def cleaning(result: Result) -> Figure:
     figure, axes = panels(1, 3 if test else 2, 4.0, 3.3)
     shown = [("ksz", "reconstructed kSZ"), ("cmb_cleaned", "CMB less that kSZ")][: 1 if test else 2]
     for panel, (name, title) in zip(axes[0], shown, strict=False):
-        figure.colorbar(show_map(panel, result[name], result.patch, title), label="µK")
+        figure.colorbar(
+            show_map(panel, result[name].reshape(-1, *result.patch.shape)[0], result.patch, title),
+            label="µK",
+        )
     if not test:
         return figure
     ell, (_, correlation, power) = test["ell"], axes[0]

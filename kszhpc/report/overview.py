@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from kszhpc.data.result import Result
 from kszhpc.inference.products.accuracy import Accuracy
-from kszhpc.report.drawing import COLOURS, LABELS, show_map
+from kszhpc.report.drawing import COLOURS, LABELS, coarse_map, show_map
 
 MAPS = {"truth": "truth/velocity", "qe_filtered": "velocity_qe_filtered", "map": "velocity"}
 
@@ -17,10 +17,10 @@ def scores_of(result: Result) -> Accuracy | None:
 
 def overview(result: Result) -> Figure:
     """At the bin nearest z = 1. Without a truth, the last panel is the expected r(l)."""
-    z, inside = result["z"], result["footprint"] > 0
+    z = result["z"]
     chosen = int(np.argmin(np.abs(z - 1)))
     names = MAPS if "truth/velocity" in result else {"qe": "velocity_qe", **MAPS}
-    maps = {n: np.where(inside, result[p][chosen], np.nan) for n, p in names.items() if p in result}
+    maps = {n: coarse_map(result, p, chosen) for n, p in names.items() if p in result}
     # Placed by hand: an automatic layout draws everything twice, and this is part of every run.
     figure = Figure((14, 3.7), dpi=100)
     limit = float(np.nanpercentile(np.abs(maps.get("truth", maps["map"])), 99.5))

@@ -15,8 +15,8 @@ from kszhpc.report.figures import around
 from kszhpc.report.overview import scores_of
 from kszhpc.run.studies.reproduction import Plan
 from kszhpc.run.training import unexplained
-from kszhpc.sky.coarse import CoarseSpectra
-from kszhpc.sky.patch import Array
+from kszhpc.sky.flat.coarse import FlatCoarseSpectra
+from kszhpc.sky.patch import Array, Patch
 
 # Kvasiuk & Münchmeyer, Table I and the section on halos
 REDSHIFTS, L_RANGE = (0.7, 1.0, 2.0), (10, 60)
@@ -111,7 +111,8 @@ def _table_figure(runs: Runs) -> Figure:
 
 def _band_means(result: Result, name: str) -> Array:
     l_split, periodic = (result.attributes[key] for key in ("l_split", "periodic"))
-    spectra = CoarseSpectra(result.patch, l_split, result["footprint"] > 0, periodic)
+    assert isinstance(result.patch, Patch)
+    spectra = FlatCoarseSpectra(result.patch, l_split, result["footprint"] > 0, periodic)
     return spectra.band_means(result[name])
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config, Errors, Solver
-from kszhpc.data.dataset import Dataset, Header
+from kszhpc.data.dataset import Dataset
+from kszhpc.data.header import Header
 from kszhpc.run.assembly import sanity
 from kszhpc.run.assembly.problem import observe
 from kszhpc.run.assembly.spectra import dataset_spectra

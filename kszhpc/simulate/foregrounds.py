@@ -5,10 +5,9 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Simulate
 from kszhpc.simulate.observe import ExactSum, stream
-from kszhpc.sky.mock_box import MockBox
+from kszhpc.sky.mock import MockBox
 from kszhpc.sky.patch import Array
-from kszhpc.sky.power import BandPowers, convolve, log_interpolate
-from kszhpc.sky.windows import taper
+from kszhpc.sky.power import log_interpolate
 from kszhpc.theory.foregrounds import cib_spectrum, tsz_spectrum
 from kszhpc.theory.galaxies import gas_profile
 
@@ -30,19 +29,20 @@ class ForegroundMaker:
 
     def add(self, index: int, matter: Array) -> None:
         density = np.maximum(1 + matter, 0).astype(np.float32)
-        pressure = convolve(density**TSZ_INDEX, self.box.on_modes(self._profiles[index]))
+        pressure = self.box.filtered(density**TSZ_INDEX, self.box.on_modes(self._profiles[index]))
         for total, weight, field in zip(
             self._sums, self._weights[:, index], (-pressure, density**CIB_INDEX), strict=True
         ):
-            total.add(weight * (field - field.mean()))
+            total.add(weight * (field - self.box.mean(field)))
 
     def finish(self, world: World, frequency_ghz: Array) -> tuple[Array, Array]:
         """The maps of the channels on the box, and the power of each. The tSZ is negative where
         the CIB is positive, so they partly cancel.
         """
         settings, box, ell = self.settings, self.box.box, np.arange(self._length)
-        bands = BandPowers(self.box.patch, np.geomspace(box.l_corner / 40, box.l_corner, 22))
-        window = taper(np.ones(self.box.patch.shape, bool), 4.0, settings.periodic)
+        bands, window = self.box.patch_powers(
+            np.geomspace(box.l_corner / 40, box.l_corner, 22), 4.0
+        )
         fields = np.array([world.sum(total.counts) * ExactSum.UNIT for total in self._sums])
         modes = [bands.modes(self.box.cut(field), window) for field in fields]
         autos = [bands.cross(m, m) for m in modes]
@@ -60,12 +60,12 @@ class ForegroundMaker:
         others = np.array([self.box.draw(on_modes(own), random) for own in untraced])
         if settings.foregrounds == "gaussian":
             first, second = (self.box.draw(on_modes(0 * ell + 1.0), random) for _ in range(2))
-            second = convolve(first, on_modes(shared)) + convolve(
+            second = self.box.filtered(first, on_modes(shared)) + self.box.filtered(
                 second, on_modes(np.sqrt(1 - shared**2))
             )
             fields = np.array(
                 [
-                    convolve(m, on_modes(own**0.5))
+                    self.box.filtered(m, on_modes(own**0.5))
                     for m, own in zip((first, second), cl, strict=True)
                 ]
             )

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from kszhpc.simulate.observe import stream
-from kszhpc.sky.mock_box import MockBox
+from kszhpc.sky.mock import MockBox
 from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Array
 from kszhpc.theory.large_scale import LargeScales

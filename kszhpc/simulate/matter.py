@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kszhpc.config.schema import Simulate
-from kszhpc.sky.mock_box import MockBox
+from kszhpc.sky.mock import MockBox
 from kszhpc.sky.patch import Array
-from kszhpc.sky.power import convolve
 
 
 @dataclass(frozen=True)
@@ -53,11 +52,11 @@ class ShellMaker:
         power = self.box.on_modes(matter_cl)
         if lognormal:
             power = np.maximum(self.box.power(np.log1p(self.box.correlation(power))), 0)
-        power[0, 0] = 0
+        power.flat[0] = 0
 
         def overdensity(gaussian: Array) -> Array:
             density = np.exp(gaussian)
-            return np.asarray(density / density.mean() - 1)
+            return np.asarray(density / self.box.mean(density) - 1)
 
         gaussian = self.box.draw(power, random)
         electrons = matter = overdensity(gaussian) if lognormal else gaussian
@@ -66,7 +65,7 @@ class ShellMaker:
             other = overdensity(other) if lognormal else other
             electrons = shared * matter + (1 - shared**2) ** 0.5 * other
         if self.settings.feedback_mpc:
-            electrons = convolve(electrons, self.box.on_modes(gas_profile))
+            electrons = self.box.filtered(electrons, self.box.on_modes(gas_profile))
         if self.settings.galaxies == "gaussian":
             return Shell(bias * matter, electrons, None, matter)
 

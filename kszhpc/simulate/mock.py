@@ -12,16 +12,15 @@ import numpy as np
 from kszhpc.cluster.hdf5 import Contents, write_shared
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Model, Simulate
-from kszhpc.data.dataset import OVERDENSITY, SPECTRA, Header
+from kszhpc.data.entries import OVERDENSITY, SPECTRA
+from kszhpc.data.header import Header
 from kszhpc.simulate.foregrounds import ForegroundMaker
 from kszhpc.simulate.large_scales import countable, draw_galaxies, draw_velocities, draw_within_bins
 from kszhpc.simulate.matter import Shell, ShellMaker
 from kszhpc.simulate.observe import ExactSum, observe_cmb, stream
-from kszhpc.sky.convolution import smear
-from kszhpc.sky.mock_box import MockBox
-from kszhpc.sky.modes import coarse_shape
+from kszhpc.sky.kinds import coarse_shape, mock_on
 from kszhpc.sky.patch import Array
-from kszhpc.sky.power import BandPowers, log_interpolate
+from kszhpc.sky.power import log_interpolate, smear
 from kszhpc.sky.survey_pattern import SurveyPattern
 from kszhpc.theory.foregrounds import REFERENCE_GHZ
 from kszhpc.theory.galaxies import TracerSpectra, gas_profile
@@ -68,7 +67,7 @@ class _Writer:
     def __init__(self, world: World, mock: Mock) -> None:
         self.world, self.mock = world, mock
         settings, header, shells = mock.settings, mock.header, mock.shells
-        self.sky = MockBox(header.patch, header.periodic, mock.model.l_split)
+        self.sky = mock_on(header.patch, header.periodic, mock.model.l_split)
         self.box, self.modes, self.bins = self.sky.box, self.sky.modes, world.slab(header.bins)
         self.velocities = draw_velocities(self.modes, shells.velocity, settings.seed, self.bins)
         self.large_galaxies = self.within = self.foregrounds = None
@@ -176,7 +175,7 @@ class _Writer:
                 "counts cannot follow large scales as strong as this mock's, whose δg is often below "
                 "-1, so a fit of it is biased. Use wider bins, or a lower model.l_split"
             )
-        bands = BandPowers(self.box, np.geomspace(self.mock.model.l_split, self.box.l_corner, 16))
+        bands = self.sky.band_powers(np.geomspace(self.mock.model.l_split, self.box.l_corner, 16))
         new, old, gas = map(bands.modes, (positive, total, own.electrons))
         ratios = (bands.cross(new, a) / bands.cross(old, b) for a, b in ((new, old), (gas, gas)))
         length = len(self.mock.cmb_cl)
@@ -185,6 +184,7 @@ class _Writer:
     def _observe_galaxies(self, index: int, density: Array) -> Array:
         header = self.mock.header
         expected: Any = np.float32(header.number_density[index] * header.patch.pixel_sr)
+        expected = expected * header.patch.areas
         if self.pattern.completeness is not None:
             expected = expected * self.pattern.completeness
         random = stream(self.mock.settings.seed, "shot", index)
@@ -227,7 +227,7 @@ class _Writer:
             self.pattern,
             settings.noise_correlation,
         )
-        margins = self.box.margins(header.patch)
+        margins = self.sky.margins
         shared = None if shot is None else (correlation, np.pad(shot, margins))
         variance = pattern.noise_variance
         if variance is not None:
@@ -237,7 +237,7 @@ class _Writer:
             own, signal = Instrument(noise_cl, beam, instrument.extra_cl), ksz + emission[index]
             channels.append(
                 observe_cmb(
-                    self.box, signal, self.mock.cmb_cl, own, settings.seed, variance, shared, index
+                    self.sky, signal, self.mock.cmb_cl, own, settings.seed, variance, shared, index
                 )
             )
         axis = np.s_[0] if header.frequency_ghz is None else np.s_[:]

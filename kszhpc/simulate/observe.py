@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kszhpc.sky.patch import Array, Patch
-from kszhpc.sky.power import convolve, gaussian_field
+from kszhpc.sky.mock import MockBox
+from kszhpc.sky.patch import Array
 from kszhpc.theory.instrument import Instrument
 
 STREAMS = (
@@ -37,7 +37,7 @@ class ExactSum:
 
 
 def observe_cmb(
-    box: Patch,
+    box: MockBox,
     ksz: Array,
     cmb_cl: Array,
     instrument: Instrument,
@@ -52,18 +52,17 @@ def observe_cmb(
     and the white map of unit variance that the noise has it with.
     """
     sky, random = stream(seed, "cmb"), stream(seed, "noise", channel)
-    primary = gaussian_field(box, box.on_grid(cmb_cl), sky)
-    extra = gaussian_field(box, box.on_grid(instrument.extra_cl), sky)
-    observed = convolve(ksz + primary + extra, box.on_grid(instrument.beam))
+    primary, extra = (box.draw(box.on_modes(cl, True), sky) for cl in (cmb_cl, instrument.extra_cl))
+    observed = box.filtered(ksz + primary + extra, box.on_modes(instrument.beam, True))
     floor = 0.0 if variance is None else instrument.noise_cl.min()
-    power = box.on_grid(instrument.noise_cl - floor)
-    noise = gaussian_field(box, power, random)
+    power, pixel_sr = box.on_modes(instrument.noise_cl - floor, True), box.box.pixel_sr
+    noise, areas = box.draw(power, random), box.box.areas
     if shared:
         correlation, white = shared
         noise *= (1 - correlation**2) ** 0.5
-        noise += correlation * convolve(white, np.sqrt(power / box.pixel_sr))
+        noise += correlation * box.filtered(white / np.sqrt(areas), np.sqrt(power / pixel_sr))
     observed += noise
     if variance is None:
         return observed, primary, None
-    variance = variance * floor / box.pixel_sr
-    return observed + np.sqrt(variance) * random.standard_normal(box.shape), primary, 1 / variance
+    variance = variance * floor / pixel_sr / areas
+    return observed + np.sqrt(variance) * random.standard_normal(ksz.shape), primary, 1 / variance

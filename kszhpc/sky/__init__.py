@@ -1,1 +1,1 @@
-"""The geometry of the maps. Only this package knows that they are flat; see flat.py."""
+"""The geometry of the maps. interface.py says what a sky does, and `flat` and `sphere` do it."""

@@ -3,13 +3,14 @@
 import numpy as np
 import scipy.fft
 
-from kszhpc.sky.patch import Array, Patch
+from kszhpc.sky.grid import Grid
+from kszhpc.sky.patch import Array
 
 SEPARATIONS = (1.5, 3, 6, 12, 24)  # in cells; those that touch share some of their pixels' noise
 
 
 class Cells:
-    def __init__(self, patch: Patch, l_split: int) -> None:
+    def __init__(self, patch: Grid, l_split: int) -> None:
         self.side = max(4, round(patch.nyquist / l_split))
         self._starts = [np.arange(0, n, self.side) for n in patch.shape]
         self._shape = patch.shape

@@ -1,27 +1,32 @@
-"""Maps of the large scales, on the result's coarse grid."""
+"""Band powers of the large scales, from maps on the result's coarse pixels."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 
-from kszhpc.sky.patch import Array, Patch, multiplicity
-from kszhpc.sky.power import Bands, harmonics
-from kszhpc.sky.windows import taper
+from kszhpc.sky.patch import Array
 
 BAND_EDGES = (0, 10, 20, 30, 45, 60, 80, 110, 150, 200, 270, 360, 500, 700, 1000, 1500)
+TAPER_PIXELS = 2
 
 
-class CoarseSpectra:
-    """Band powers of maps on the result's coarse grid, inside a footprint."""
+@dataclass(frozen=True)
+class CoarseBands:
+    """lower < l ≤ upper. `count` is of the modes on all coarse pixels, observed or not."""
 
-    def __init__(self, patch: Patch, l_split: int, footprint: Array, periodic: bool) -> None:
-        my, mx = footprint.shape
-        ly = np.fft.fftfreq(my, 1 / my) * patch.l_step[0]
-        lx = np.arange(mx // 2 + 1) * patch.l_step[1]
-        edges = np.array([*(edge for edge in BAND_EDGES if edge < l_split), l_split])
-        self._ell = np.hypot(ly[:, None], lx)
-        self.bands = Bands(self._ell, mx, edges)
-        self.footprint, self._area_sr = footprint, patch.area_sr
-        whole = periodic and footprint.all()
-        self._window = None if whole else taper(footprint, 2.0, periodic)
+    ell: Array
+    count: Array
+    lower: Array
+    upper: Array
+
+
+class CoarseSpectra(ABC):
+    """Inside a footprint."""
+
+    bands: CoarseBands
+    footprint: Array
+    _window: Array | None
 
     @property
     def independent_modes(self) -> Array:
@@ -29,48 +34,22 @@ class CoarseSpectra:
         window = np.ones(1) if self._window is None else self._window
         return np.asarray(self.bands.count * np.mean(window**2) ** 2 / np.mean(window**4))
 
+    @abstractmethod
     def cross(self, first: Array, second: Array) -> Array:
         """C_l of each bin: (bins, bands)."""
-        modes = self._harmonics(first)
-        pairs = zip(modes, modes if second is first else self._harmonics(second), strict=True)
-        return np.array([self.bands.cross(a, b) for a, b in pairs])
 
-    def _harmonics(self, maps: Array) -> Array:
-        return np.array([harmonics(field, self._area_sr, self._window) for field in maps])
-
+    @abstractmethod
     def matrix(self, first: Array, second: Array) -> Array:
         """C_l between every pair of bins: (first's bins, second's bins, bands)."""
-        weighted = self._harmonics(first) * multiplicity(first.shape[-1])
-        other, bands = self._harmonics(second).conj(), self.bands
-        chosen = (
-            (self._ell > low) & (self._ell <= high)
-            for low, high in zip(bands.lower, bands.upper, strict=True)
-        )
-        return np.asarray(
-            np.stack([(weighted[:, c] @ other[:, c].T).real for c in chosen], -1) / bands.count
-        )
 
+    @abstractmethod
     def band_means(self, cl: Array) -> Array:
         """Spectra indexed by l, averaged over each band's modes."""
-        every = np.arange(cl.shape[1])
-        return np.array([self.bands.mean(np.interp(self._ell, every, row)) for row in cl])
 
+    @abstractmethod
+    def halves(self) -> list[Array]:
+        """Two parts of the footprint of equal area, cut across its longer extent."""
 
-def to_coarse_grid(
-    field: Array, shape: tuple[int, ...], patch: Patch, periodic: bool
-) -> Array | None:
-    """A map that is on that grid, at full size, or on any grid over a periodic patch; else None."""
-    if field.shape == shape:
-        return field
-    if periodic and field.ndim == 2:  # by the Fourier modes that both grids have
-        my, mx = np.minimum(field.shape, shape)
-        rows, columns = np.arange(-((my - 1) // 2), (my - 1) // 2 + 1), (mx + 1) // 2
-        modes = np.zeros((shape[0], shape[1] // 2 + 1), complex)
-        modes[rows, :columns] = np.fft.rfft2(field, norm="forward")[rows, :columns]
-        return np.fft.irfft2(modes, shape, norm="forward").astype(np.float32)
-    if field.shape != patch.shape:
-        return None
-    from scipy.ndimage import map_coordinates
-
-    points = np.indices(shape) * np.divide(field.shape, shape)[:, None, None]
-    return np.asarray(map_coordinates(field, points, mode="nearest"))
+    @abstractmethod
+    def shifted_share(self, fractions: Array) -> float:
+        """Of all pixels, those that are in the footprint both before and after `Sky.shifted`."""

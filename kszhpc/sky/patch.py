@@ -32,6 +32,11 @@ class Patch:
         return self.pixel_rad**2
 
     @property
+    def areas(self) -> Array:
+        """Of each row's pixels, over `pixel_sr`."""
+        return np.ones((1, 1), np.float32)
+
+    @property
     def area_sr(self) -> float:
         return self.ny * self.nx * self.pixel_sr
 
@@ -48,6 +53,14 @@ class Patch:
     def l_step(self) -> tuple[float, float]:
         """The fundamental multipole along y and along x."""
         return 2 * self.nyquist / self.ny, 2 * self.nyquist / self.nx
+
+    def around(self, up: float, across: float, radius: float) -> tuple[Array, Array]:
+        """The rows within `radius` of the point at those fractions of the patch, and their pixels'
+        distances from it. Lengths are in pixels.
+        """
+        y = np.arange(self.ny) - up * self.ny
+        rows = np.flatnonzero(np.abs(y) <= radius)
+        return rows, np.hypot(y[rows, None], np.arange(self.nx) - across * self.nx)
 
     def margins(self, inner: "Patch") -> list[tuple[int, int]]:
         """What `np.pad` must add to a map of a smaller patch in its corner."""

@@ -1,102 +1,65 @@
-"""Measured power spectra, and Gaussian fields of a given spectrum."""
+"""Band powers of full-size maps, and spectra as functions of l."""
+
+from abc import ABC, abstractmethod
 
 import numpy as np
-import scipy.fft
 
-from kszhpc.sky.patch import Array, Patch, multiplicity
+from kszhpc.sky.modes import Modes
+from kszhpc.sky.patch import Array
 
 STENCIL_PIXELS = 2
 
 
-class Bands:
-    """Averages over the modes of `rfft2` with edges[i] < l ≤ edges[i + 1].
+class BandPowers(ABC):
+    """Averages over the modes with edges[i] < l ≤ edges[i + 1].
 
     Bands that hold no mode are dropped; `ell` and `count` describe those that remain.
     """
 
-    def __init__(self, ell: Array, nx: int, edges: Array) -> None:
-        # Along a row l only rises, so a band is one run in each row: no mode needs an index.
-        starts = [
-            row * ell.shape[1] + np.searchsorted(ell[row], edges, "right")
-            for row in range(len(ell))
-        ]
-        self._starts, self._weight = np.array(starts), multiplicity(nx).astype(np.float32)
-        count = self._sums(np.ones(ell.shape, np.float32))
-        self._kept = np.flatnonzero(count)
-        self.count = count[self._kept]
-        self.lower, self.upper = edges[self._kept], edges[self._kept + 1]
-        self.ell = self.mean(ell)
+    ell: Array
+    count: Array
+    lower: Array
+    upper: Array
+    length: int  # of a spectrum
 
-    def _sums(self, values: Array) -> Array:
-        weighted = np.zeros(values.size + 1, np.result_type(values, np.float32))
-        np.multiply(values, self._weight, out=weighted[:-1].reshape(values.shape))
-        runs = np.add.reduceat(weighted, self._starts.ravel()).reshape(self._starts.shape)[:, :-1]
-        return np.asarray(np.sum(runs, axis=0, where=np.diff(self._starts) > 0, dtype=float))
-
-    def mean(self, values: Array) -> Array:
-        return np.asarray(self._sums(values)[self._kept] / self.count)
-
-    def cross(self, first: Array, second: Array) -> Array:
-        """C_l of two outputs of `harmonics`."""
-        return self.mean(first.real * second.real + first.imag * second.imag)
-
-
-class BandPowers(Bands):
-    """Those of a patch's maps. `index` is the l at which each mode looks up a spectrum."""
-
-    def __init__(self, patch: Patch, edges: Array, index: Array | None = None) -> None:
-        super().__init__(patch.ell(), patch.nx, edges)
-        self._patch, self._index = patch, patch.ell_index() if index is None else index
-
+    @abstractmethod
     def modes(self, field: Array, window: Array | None = None) -> Array:
-        return harmonics(field, self._patch.area_sr, window)
+        """Their `cross` with themselves is C_l, with the power lost to a window restored."""
 
-    def of_spectrum(self, cl: Array) -> Array:
-        return self.mean(cl[self._index])
-
-    def averaging(self) -> Array:
-        """The matrix that takes a spectrum to about its `of_spectrum`: (bands, l)."""
-        ell = np.arange(self._patch.l_corner + 1)
-        weights = ell * ((ell > self.lower[:, None] - 0.5) & (ell <= self.upper[:, None] + 0.5))
-        return np.asarray(weights / weights.sum(1, keepdims=True))
-
+    @abstractmethod
     def steep_modes(self, field: Array, window: Array) -> Array:
         """`modes` of a map as steep as the CMB, which is flattened before it meets the window.
 
         The window must be 0 within STENCIL_PIXELS of a gap.
         """
-        impulse = np.zeros(field.shape)
-        impulse[0, 0] = 1
-        transfer = np.maximum(np.fft.rfft2(_flattened(impulse)).real, 1e-12)
-        return np.asarray(self.modes(_flattened(field), window) / transfer)
 
+    @abstractmethod
+    def cross(self, first: Array, second: Array) -> Array: ...
 
-def _flattened(field: Array) -> Array:
-    """The Laplacian, twice."""
-    for _ in range(STENCIL_PIXELS):
-        field = sum(np.roll(field, s, axis) for s in (1, -1) for axis in (0, 1)) - 4 * field
-    return field
+    @abstractmethod
+    def of_spectrum(self, cl: Array) -> Array: ...
 
-
-def harmonics(field: Array, area_sr: float, window: Array | None = None) -> Array:
-    """Modes whose mean square is C_l, with the power lost to a window restored."""
-    if window is not None:
-        field = (field - np.average(field, weights=window)) * window / np.sqrt(np.mean(window**2))
-    return np.asarray(scipy.fft.rfft2(field) * (area_sr**0.5 / field.size))
-
-
-def convolve(field: Array, transfer: Array) -> Array:
-    """A map filtered by a function given on the modes of `rfft2`."""
-    return np.asarray(scipy.fft.irfft2(scipy.fft.rfft2(field) * transfer, field.shape))
-
-
-def gaussian_field(patch: Patch, power: Array, random: np.random.Generator) -> Array:
-    """A periodic Gaussian map whose C_l is `power` on the modes of `rfft2`."""
-    white = random.standard_normal(patch.shape, np.float32)
-    return convolve(white, np.sqrt(power / patch.pixel_sr).astype(np.float32))
+    def averaging(self) -> Array:
+        """The matrix that takes a spectrum to about its `of_spectrum`: (bands, l)."""
+        ell = np.arange(self.length)
+        weights = ell * ((ell > self.lower[:, None] - 0.5) & (ell <= self.upper[:, None] + 0.5))
+        return np.asarray(weights / weights.sum(1, keepdims=True))
 
 
 def log_interpolate(ell: Array, cl: Array, length: int) -> Array:
     """A positive spectrum known at `ell`, at every integer l; constant past its ends."""
     every = np.log(np.maximum(np.arange(length), 0.5))
     return np.asarray(np.exp(np.interp(every, np.log(ell), np.log(np.maximum(cl, 1e-300)))))
+
+
+def smear(cl: Array, modes: Modes, ring_power: Array) -> Array:
+    """The spectrum of a small-scale field times a large-scale one of unit variance.
+
+    For l ≫ L, |l - L| = l - L cos φ, so the convolution is one-dimensional.
+    """
+    angles = (np.arange(64) + 0.5) * np.pi / 64
+    shifts = np.rint(np.outer(modes.ring_ell, np.cos(angles))).astype(int)
+    reach = int(np.abs(shifts).max())
+    weights = np.repeat(ring_power * modes.used.sum(-1), len(angles))
+    kernel = np.bincount(shifts.ravel() + reach, weights, 2 * reach + 1)
+    return np.convolve(np.pad(cl, reach, mode="edge"), kernel / kernel.sum(), "valid")

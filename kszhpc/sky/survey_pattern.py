@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kszhpc.config.schema import Simulate
-from kszhpc.sky.patch import Array, Patch
+from kszhpc.sky.grid import Grid
+from kszhpc.sky.patch import Array
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class SurveyPattern:
     completeness: Array | None
 
     @classmethod
-    def draw(cls, patch: Patch, settings: Simulate, random: np.random.Generator) -> "SurveyPattern":
+    def draw(cls, patch: Grid, settings: Simulate, random: np.random.Generator) -> "SurveyPattern":
         y, x = np.arange(patch.ny)[:, None], np.arange(patch.nx)
         angle_y, angle_x = 2 * np.pi * y / patch.ny, 2 * np.pi * x / patch.nx
         phases = random.uniform(0, 2 * np.pi, 5)
@@ -27,8 +28,8 @@ class SurveyPattern:
             observed = y >= depth * patch.ny
             for cy, cx, size in random.uniform(size=(settings.holes, 3)):
                 radius = (0.5 + size) * settings.hole_arcmin / patch.pixel_arcmin
-                rows = np.flatnonzero(np.abs(y[:, 0] - cy * patch.ny) <= radius)
-                observed[rows] &= np.hypot(y[rows] - cy * patch.ny, x - cx * patch.nx) > radius
+                rows, distance = patch.around(cy, cx, radius)
+                observed[rows] &= distance > radius
         if settings.noise_variation > 1:
             pattern = np.sin(angle_y + phases[1]) * np.sin(2 * angle_x + phases[2])
             variance = settings.noise_variation**pattern

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kszhpc.inference.posteriors.whitening import Whitening
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.flat.sky import FlatSky
 from kszhpc.sky.patch import Band, Patch
 from kszhpc.sky.synthesis import correlate, superpose
 
@@ -21,7 +21,7 @@ def seconds(work):
 
 
 def main(bins, slab, pixels):
-    sky = Sky.around(Patch(pixels, pixels, 1.72 * 2048 / pixels), Band(700, 6000), True, 0)
+    sky = FlatSky.around(Patch(pixels, pixels, 1.72 * 2048 / pixels), Band(700, 6000), True, 0)
     synthesis, (rings, width) = sky.synthesis, sky.modes.shape
     random = np.random.default_rng(0)
     factor, u, templates = (

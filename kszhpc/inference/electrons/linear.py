@@ -10,8 +10,8 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.inference.model.spectra import TemplatePower
 from kszhpc.inference.model.tracers import Tracers
-from kszhpc.sky.flat import Sky
 from kszhpc.sky.harmonics import BandCoordinates
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 
 

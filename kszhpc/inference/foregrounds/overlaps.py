@@ -7,8 +7,8 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.inference.foregrounds.templates import Templates
 from kszhpc.inference.model.cmb_power import CmbPower
-from kszhpc.sky.flat import Sky
 from kszhpc.sky.harmonics import Transform
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 from kszhpc.sky.synthesis import Synthesis
 

@@ -17,7 +17,7 @@ from kszhpc.inference.model.tracers import Tracers
 from kszhpc.inference.posteriors.preconditioner import MaskPreconditioner, MeanPreconditioner
 from kszhpc.inference.posteriors.whitening import Whitening
 from kszhpc.inference.solvers.interface import Preconditioner, Tree
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 from kszhpc.sky.primitives import HIGHEST, entry
 from kszhpc.sky.synthesis import Synthesis, superpose
@@ -63,7 +63,7 @@ class Templates(NamedTuple):
     """For this rank's bins. Amplitudes are (slab, templates)."""
 
     tau: jax.Array
-    inverse_rms: jax.Array  # of τ
+    inverse_rms: jax.Array  # of τ, over the weight of each row of pixels
     modulations: jax.Array  # coefficients: (slab, templates - 2, rings, width)
 
     def velocity(self, amplitudes: jax.Array) -> jax.Array:
@@ -83,11 +83,12 @@ class Templates(NamedTuple):
     def forces(self, pull: jax.Array, force: jax.Array) -> jax.Array:
         """The transpose of both."""
 
-        def sums(tau: jax.Array) -> jax.Array:
+        def sums(a: jax.Array) -> jax.Array:
+            tau = entry(self.tau, a)
             product = tau * pull.reshape(tau.shape)
-            return jnp.stack([jnp.sum(product), jnp.sum(product * tau)])
+            return jnp.stack([jnp.sum(product), jnp.sum(product * tau * self.inverse_rms[a])])
 
-        first = jax.lax.map(sums, self.tau).at[:, 1].multiply(self.inverse_rms)
+        first = jax.lax.map(sums, jnp.arange(len(self.tau)))
         return jnp.concatenate([first, jnp.sum(self.modulations * force[:, None], (2, 3))], axis=1)
 
 
@@ -123,7 +124,7 @@ class Marginalised:
     def preconditioner(
         self, world: World, sky: Sky, whitening: Whitening, inner: MaskPreconditioner | None
     ) -> Preconditioner | None:
-        if sky.periodic:  # its velocity has no mean
+        if not sky.modes.has_mean:
             return inner
         return MeanPreconditioner.build(world, sky.modes, whitening, self.whitener.means, inner)
 
@@ -163,9 +164,9 @@ def build_templates(
         galaxies, *others = (sky.large_scales((m - m[inside].mean()) * inside) for m in fields)
         filtered = galaxies * (clustering / (clustering + spectra.shot_noise[a]))[:, None]
         own = np.array([galaxies, filtered, *others])
-        squares = np.sum(own**2, axis=(1, 2), keepdims=True) / (inside.sum() * sky.pixel_sr)
+        squares = np.sum(own**2, axis=(1, 2), keepdims=True) / sky.area_sr(inside)
         rows.append(own / np.sqrt(np.maximum(squares, 1e-30)))
-        sizes.append(np.mean(np.asarray(tau[row]).reshape(sky.shape)[inside] ** 2, dtype=float))
-    return Templates(
-        tau, jnp.float32(np.maximum(sizes, 1e-30) ** -0.5), jnp.float32(np.array(rows))
-    )
+        total = np.sum(np.asarray(tau[row]).reshape(sky.shape)[inside] ** 2, dtype=float)
+        sizes.append(total * sky.pixel_sr / sky.area_sr(inside))
+    inverse_rms = jnp.float32(np.maximum(sizes, 1e-30) ** -0.5)[:, None, None, None]
+    return Templates(tau, sky.synthesis.weighted(inverse_rms, -1), jnp.float32(np.array(rows)))

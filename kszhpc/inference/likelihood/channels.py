@@ -9,10 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
+from kszhpc.cluster.world import World
 from kszhpc.inference.likelihood.interface import Likelihood
 from kszhpc.inference.likelihood.masked import MaskedLikelihood
 from kszhpc.inference.likelihood.noise import EvenNoise, UnevenNoise, beyond_band
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 
 TYPICAL_L = 3500  # where the kSZ is measured
@@ -86,7 +87,7 @@ class ChannelNoise(UnevenNoise):
             [self.sky.filtered(m, w) for m, w in zip(np.asarray(maps), weights.T, strict=True)], 0
         )
 
-    def likelihood(self, map_cl: Array, beam: Array) -> Likelihood:
+    def likelihood(self, world: World, map_cl: Array, beam: Array) -> Likelihood:
         """Above l_max the noise and the beams stay as they are there."""
         band = self.sky.band
         at = np.minimum(np.arange(len(map_cl)), band.l_max)
@@ -94,5 +95,9 @@ class ChannelNoise(UnevenNoise):
         covariance = self.matrix[..., at] + common * self.beams[:, None, at] * self.beams[:, at]
         covariance[..., 0] += common.max() * np.eye(len(covariance))  # each map's mean is its own
         return MaskedLikelihood.build(
-            self.sky, covariance.transpose(2, 0, 1), self.beams * beam, self.variances, self.filler
+            self.sky.shared(world),
+            covariance.transpose(2, 0, 1),
+            self.beams * beam,
+            self.variances,
+            self.filler,
         )

@@ -32,9 +32,12 @@ class EvenLikelihood:
     def _observation(self, temperature: jax.Array) -> Observation:
         return Observation(self.root * self.transform.to_modes(temperature * self.taper))
 
-    def observe(self, temperature: jax.Array, tolerance: float) -> Solution:
+    def gaps(self, temperature: jax.Array, tolerance: float) -> Solution:
+        return Solution(None)
+
+    def observe(self, temperature: jax.Array, gaps: Tree) -> tuple[Observation, jax.Array]:
         temperature = temperature.reshape(self.transform.shape)
-        return Solution((self._observation(temperature), temperature))
+        return self._observation(temperature), temperature
 
     def noise(self, random: np.random.Generator) -> Observation:
         white = jnp.asarray(random.standard_normal(self.transform.shape, np.float32))

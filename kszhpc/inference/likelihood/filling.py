@@ -11,45 +11,49 @@ import jax.numpy as jnp
 import numpy as np
 
 from kszhpc.inference.likelihood.matrices import matrix_power, times
-from kszhpc.sky.flat import Sky
 from kszhpc.sky.harmonics import Transform
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
-from kszhpc.sky.scales import Smoother
+from kszhpc.sky.scales import Pyramid
 
 GAIN, LEAST_CURVATURE, STIFF = 3.0, 1e-7, 0.3
 
 
 class ManyScales(NamedTuple):
-    """A Gaussian of each width at each place, over its own curvature (Bramble, Pasciak & Xu 1990).
+    """A bump of each width at each place, over its own curvature (Bramble, Pasciak & Xu 1990).
 
     That is the map's inverse variance at its scale, plus its overlap with the observed pixels.
     """
 
-    sky: Transform
-    levels: tuple[tuple[Smoother, jax.Array], ...]
+    pyramid: Pyramid
+    weights: tuple[jax.Array | None, ...]  # None for a level that is stiff enough as it is
     # The error of the filled map's χ² is about this many times the preconditioned residual.
     error_share: float = 64.0
 
     @classmethod
     def build(cls, sky: Sky, curvature: Array, keep: Array) -> "ManyScales":
-        levels, unit = [], np.eye(len(keep), dtype=np.float32)
-        for scale in sky.scales():
-            even = np.tensordot(scale.power_weights(), curvature, 1) + LEAST_CURVATURE * unit
-            if np.linalg.eigvalsh(even)[0] < STIFF:
-                held = np.stack([scale.local_mean(own) for own in keep], axis=-1)[..., None] * unit
-                local = even + GAIN * held
-                inverse = np.linalg.inv(local) if len(unit) > 1 else 1 / local
-                levels.append((scale.smoother(), jnp.float32(GAIN * inverse.transpose(2, 3, 0, 1))))
-        return cls(sky.transform, tuple(levels))
+        pyramid, unit, held = sky.scales.pyramid(), np.eye(len(keep), dtype=np.float32), keep.copy()
+        for wall in sky.scales.walls:
+            held[:, *wall] = 1
+        evens = np.float32(np.tensordot(sky.scales.power_weights(), curvature, 1))
+        weights: list[jax.Array | None] = []
+        for even, mean in zip(
+            evens + LEAST_CURVATURE * unit, pyramid.local_means(held), strict=True
+        ):
+            if np.linalg.eigvalsh(even)[0] >= STIFF:
+                weights.append(None)
+                continue
+            local = even + GAIN * np.moveaxis(mean, 0, -1)[..., None] * unit
+            inverse = np.linalg.inv(local) if len(unit) > 1 else 1 / local
+            weights.append(jnp.float32(GAIN * inverse.transpose(2, 3, 0, 1)))
+        return cls(pyramid, tuple(weights))
 
     def apply(self, residual: jax.Array) -> jax.Array:
-        modes = self.sky.to_modes(residual)
-        total = jnp.zeros_like(modes)
-        for smoother, weights in self.levels:
-            total = smoother.spread(
-                times(weights, smoother.samples(modes, weights.shape[2:])), total
-            )
-        return residual + self.sky.to_pixels(total)
+        def weigh(level: int, overlaps: jax.Array) -> jax.Array:
+            weights = self.weights[level]
+            return 0 * overlaps if weights is None else times(weights, overlaps)
+
+        return residual + self.pyramid.apply(residual, weigh)
 
 
 class OneScale(NamedTuple):

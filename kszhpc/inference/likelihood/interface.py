@@ -28,8 +28,11 @@ class Likelihood(Protocol):
     def misfit(self, data: Observation | None, ksz: jax.Array | None, position: Tree) -> Misfit:
         """What is None or absent is zero, so without data this is a Hessian product."""
 
-    def observe(self, temperature: jax.Array, tolerance: float) -> Solution:
-        """Its value is the observation, and the map with any masked pixels filled in."""
+    def gaps(self, temperature: jax.Array, tolerance: float) -> Solution:
+        """Its own unknowns, fitted to a weighted map."""
+
+    def observe(self, temperature: jax.Array, gaps: Tree) -> tuple[Observation, jax.Array]:
+        """The observation, and the map with any masked pixels filled in."""
 
     def noise(self, random: np.random.Generator) -> Observation:
         """The observation of a map that is noise alone."""

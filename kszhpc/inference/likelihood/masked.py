@@ -20,9 +20,9 @@ from kszhpc.inference.likelihood.filling import Filler
 from kszhpc.inference.likelihood.interface import Misfit, Observation
 from kszhpc.inference.likelihood.matrices import matrix_power, times
 from kszhpc.inference.solvers import cg
-from kszhpc.inference.solvers.interface import Solution, Tree
-from kszhpc.sky.flat import Sky
+from kszhpc.inference.solvers.interface import Solution, Tree, dot
 from kszhpc.sky.harmonics import Transform
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 
 NOISE_TOLERANCE = 1e-2
@@ -72,19 +72,23 @@ class MaskedLikelihood:
         return Misfit(sky.inner(modes, modes) + jnp.sum(cost**2), pull, {"gaps": gradient})
 
     @jax.jit
-    def observe(self, temperature: jax.Array, tolerance: float) -> Solution:
-        """The observation has the best t for a model of zero taken out, and its cost √keep × t.
+    def gaps(self, temperature: jax.Array, tolerance: float) -> Solution:
+        """The best t for a model of zero.
 
         The primary CMB is far brighter than anything the velocity can change, so filling the gaps
         in it is done once, here. The main solve then has only small changes to make.
         """
+        modes = self.transform.to_modes(temperature.reshape(self.rms.shape))
+        return self._best_gaps(Observation(times(self.root, modes)), tolerance)
+
+    @jax.jit
+    def observe(self, temperature: jax.Array, gaps: jax.Array) -> tuple[Observation, jax.Array]:
+        """The observation has that t taken out, and its cost √keep × t."""
         temperature = temperature.reshape(self.rms.shape)
-        whitened = times(self.root, self.transform.to_modes(temperature))
-        found = self._best_gaps(Observation(whitened), tolerance)
-        cleaned = temperature - self.rms * found.value
+        cleaned = temperature - self.rms * gaps
         whitened = times(self.root, self.transform.to_modes(cleaned))
-        data = Observation(whitened, jnp.sqrt(self.keep) * found.value)
-        return found._replace(value=(data, jnp.where(self.keep == 0, cleaned, temperature)))
+        data = Observation(whitened, jnp.sqrt(self.keep) * gaps)
+        return data, jnp.where(self.keep == 0, cleaned, temperature)
 
     def _best_gaps(self, data: Observation, tolerance: float) -> Solution:
         sky, rms = self.transform, self.rms
@@ -93,6 +97,7 @@ class MaskedLikelihood:
             lambda t: rms * sky.to_pixels(self._inverse(sky.to_modes(rms * t))) + self.keep * t,
             force - jnp.sqrt(self.keep) * data.gap_cost,
             floor=tolerance**2 * rms.size / self.filler.error_share,
+            inner=lambda first, second: sky.agreed(dot(first, second)),
             precondition=self.filler.apply,
         )
 

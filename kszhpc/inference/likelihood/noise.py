@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
+from kszhpc.cluster.world import World
 from kszhpc.inference.likelihood.even import EvenLikelihood
 from kszhpc.inference.likelihood.filling import Filler, ManyScales
 from kszhpc.inference.likelihood.interface import Likelihood
 from kszhpc.inference.likelihood.masked import MaskedLikelihood
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array, Band
 from kszhpc.sky.power import BandPowers
 
@@ -71,8 +72,8 @@ class EvenNoise:
         modes = powers.modes(temperature * (self.taper / np.sqrt(np.mean(self.taper**2))))
         return np.asarray(modes * self.sky.on_modes(map_cl) ** -0.5)
 
-    def likelihood(self, map_cl: Array, beam: Array) -> Likelihood:
-        sky = self.sky
+    def likelihood(self, world: World, map_cl: Array, beam: Array) -> Likelihood:
+        sky = self.sky.shared(world)
         filters = (
             sky.on_modes(sky.band.restrict(x)) for x in (np.sqrt(sky.pixel_sr / map_cl), beam)
         )
@@ -115,11 +116,15 @@ class UnevenNoise(EvenNoise):
         window = (1 + self.variance * self.sky.pixel_sr / map_cl[self.sky.band.l_max]) ** -0.5
         return powers.modes(self.sky.filtered(temperature, map_cl**-0.5), window)
 
-    def likelihood(self, map_cl: Array, beam: Array) -> Likelihood:
+    def likelihood(self, world: World, map_cl: Array, beam: Array) -> Likelihood:
         # A mask mixes the modes, so those outside the band need a finite variance too.
         map_cl = beyond_band(map_cl, self.sky.band, self.sky.band.l_split + 1)
         return MaskedLikelihood.build(
-            self.sky, map_cl[:, None, None], beam[None], self.variance[None], self.filler
+            self.sky.shared(world),
+            map_cl[:, None, None],
+            beam[None],
+            self.variance[None],
+            self.filler,
         )
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.inference.model.spectra import Spectra, TemplatePower
-from kszhpc.sky.convolution import smear
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
+from kszhpc.sky.power import smear
 
 
 class Response(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.inference.model.spectra import Spectra
 from kszhpc.inference.model.tracers import GalaxyMaps
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 from kszhpc.theory.galaxies import TracerSpectra
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from kszhpc.inference.likelihood.matrices import matrix_power
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 
 BANDS, SPLINE_SPANS, ITERATIONS = 40, 4, 400

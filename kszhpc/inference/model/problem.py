@@ -22,7 +22,7 @@ from kszhpc.inference.model.tracers import Tracers
 from kszhpc.inference.posteriors.prior import VelocityPrior
 from kszhpc.inference.posteriors.whitening import Whitening
 from kszhpc.inference.solvers.interface import Preconditioner
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 
 
@@ -30,10 +30,11 @@ def filter_cmb(
     world: World, likelihood: Likelihood, temperature: jax.Array | Array, tolerance: float
 ) -> FilteredCmb:
     """The unknowns under a mask count from this solve's answer, so all ranks need the same one."""
-    found = likelihood.observe(temperature, tolerance)  # type: ignore[arg-type]
-    if world.broadcast(int(found.steps) > 0):
+    pixels = jax.device_put(temperature)
+    found = likelihood.gaps(pixels, tolerance)
+    if found.value is not None:
         found = world.from_first(found)
-    data, filled = found.value
+    data, filled = likelihood.observe(pixels, found.value)
     return FilteredCmb(likelihood, data, filled, found._replace(value=None))
 
 
@@ -79,7 +80,7 @@ class Problem(Combined):
 
     def residual_cmb(self, world: World, map_cl: Array) -> FilteredCmb:
         """The map as a posterior sees it, if what its model leaves has that power."""
-        likelihood = self.residual_noise.likelihood(map_cl, self.spectra.beam)
+        likelihood = self.residual_noise.likelihood(world, map_cl, self.spectra.beam)
         start = self.total.temperature
         return filter_cmb(world, likelihood, start, self.tracers.tolerance).checked()
 
@@ -109,4 +110,4 @@ def predicted_noise(world: World, tracers: Tracers, cross_cl: Array) -> tuple[Ar
     own = regression[tracers.bins].astype(np.float32)
     parts = map(sky.device_filter().apply, tracers.filled(), own)
     total = sum(map(np.asarray, parts), np.zeros(sky.shape, np.float32))
-    return sky.crop(world.sum(total)), np.sum(regression * cross_cl, axis=0)
+    return sky.extract(world.sum(total)), np.sum(regression * cross_cl, axis=0)

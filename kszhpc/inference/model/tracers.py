@@ -13,8 +13,8 @@ from kszhpc.inference.model.spectra import Spectra
 from kszhpc.inference.model.wiener import SeparateBins
 from kszhpc.inference.solvers import cg
 from kszhpc.inference.solvers.interface import Solution
-from kszhpc.sky.flat import Sky
 from kszhpc.sky.harmonics import Filter, Transform
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 
 
@@ -55,7 +55,7 @@ def _fill(
 
 @dataclass(frozen=True)
 class Tracers:
-    """This rank's bins of galaxies, as padded maps."""
+    """This rank's bins of galaxies, as weighted maps."""
 
     sky: Sky
     spectra: Spectra
@@ -76,7 +76,7 @@ class Tracers:
         sky, shot, clustering = self.sky, self.spectra.shot_noise, self.spectra.observed_gg
         lookup = sky.device_filter()
         for a in self.bins:
-            galaxies, weights = sky.pad(self.maps.galaxies(a)), self.completeness(a)
+            galaxies, weights = sky.embed(self.maps.galaxies(a)), self.completeness(a)
             if weights is not None and shot[a] > 0:
                 wiener = (clustering[a] / (clustering[a] + shot[a])).astype(np.float32)
                 found = _fill(sky.transform, lookup, galaxies, weights, wiener, self.tolerance)

@@ -43,15 +43,19 @@ def _clustered_part(world: World, problem: Problem) -> Array:
     sky, modes, spectra, rows = problem.sky, problem.sky.modes, problem.spectra, []
     weight = sky.band.restrict(spectra.beam**2 * problem.noise.mean_inverse(problem.power.total))
     smoothing = np.exp(-((np.arange(sky.length) / sky.band.l_split) ** 2) / 2)
+
+    def smoothed(field: Array) -> Array:
+        return sky.weighted(sky.filtered(sky.weighted(field), smoothing), -1)
+
     for row, a in enumerate(problem.bins):
         weights = problem.tracers.completeness(a)
         inside = np.ones(sky.shape, bool) if weights is None else weights > 0
-        local = sky.filtered(np.asarray(problem.templates[row]), weight**0.5) ** 2
-        share = sky.filtered(np.float32(inside), smoothing)
-        local = sky.filtered(local * inside, smoothing) / np.maximum(share, 0.1)
+        local = sky.weighted(sky.filtered(np.asarray(problem.templates[row]), weight**0.5), -1) ** 2
+        share = np.maximum(smoothed(inside.astype(np.float32)), 0.1)
+        local = smoothed(local * inside) / share
         logs = np.log(np.maximum(local, 1e-3 * local[inside].mean() + 1e-30))
         squares = sky.large_scales((logs - logs[inside].mean()) * inside) ** 2
-        rows.append(modes.ring_mean(squares) * modes.area_sr / (inside.sum() * sky.pixel_sr))
+        rows.append(modes.ring_mean(squares) * modes.area_sr / sky.area_sr(inside))
     at, counts = np.rint(modes.ring_ell).astype(int), modes.used.sum(1)
     measured = world.all_bins(np.array(rows)).T / smoothing[at, None] ** 2
     counts = counts * (modes.ring_ell > sky.lowest_l)

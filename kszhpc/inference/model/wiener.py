@@ -10,7 +10,7 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.inference.model.spectra import Spectra, TemplatePower
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array, Band
 
 STEP = 1.015  # a filter that mixes the bins is constant over this ratio in l

@@ -47,6 +47,7 @@ class GalaxyTerm:
         """Σ_x map × φ × (inverse variance)^power for the slab's bin `a`."""
         w = 1.0 if self.completeness is None else self.completeness[a % len(self.completeness)]
         weight = self.pixel_sr * w / (self.shot_noise[a] + w * self.floor[a])
+        weight = self.synthesis.weighted(weight, 2)
         weight = jnp.where(power == 1, weight, jnp.sqrt(weight))
         return self.synthesis.from_map(weight * pixels.reshape(self.synthesis.rows))
 
@@ -92,7 +93,8 @@ def galaxy_term(world: World, tracers: Tracers) -> tuple[GalaxyTerm, Array]:
         stacked = stack_bins(masks, (len(own), *sky.synthesis.rows))
         typical *= np.array([np.mean(w, where=w > 0) for w in np.asarray(stacked)])
         floors, top_up = tracers.wiener.top_up()
-        floor, maps = floors[bins], map(np.add, maps, top_up(world, map(white, bins)))
+        drawn = (sky.weighted(np.asarray(field), -1) for field in top_up(world, map(white, bins)))
+        floor, maps = floors[bins], map(np.add, maps, drawn)
     noises = (jnp.float32(shot), jnp.float32(floor))
     term = GalaxyTerm(sky.synthesis, *noises, stacked, jnp.zeros(0), sky.pixel_sr, bins)
     observed = np.array([term.project(row, field) for row, field in enumerate(maps)])

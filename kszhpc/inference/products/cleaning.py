@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 from kszhpc.sky.power import STENCIL_PIXELS
 

@@ -83,7 +83,7 @@ def shuffled_redshifts(
     own = np.array([sky.smoothed(sky.pad(problem.tracers.maps.galaxies(a))) for a in problem.bins])
     velocity, galaxies = (world.all_bins(m).astype(float) for m in (qe.raw * qe.coverage, own))
     for maps in (velocity, galaxies):
-        maps /= np.maximum(maps.std(axis=(1, 2), keepdims=True), 1e-300)
+        maps /= np.maximum(maps.std(tuple(range(1, maps.ndim)), keepdims=True), 1e-300)
     pairing = np.roll(np.eye(bins, k=1) - np.eye(bins, k=-1), bins // 2, axis=0)
     galaxies = np.tensordot((pairing + pairing.T) * (1 - np.eye(bins)), galaxies, 1)
     cross = spectra.cross(velocity, galaxies).sum(0)
@@ -101,7 +101,7 @@ def halves(
     sky, ell = problem.sky, spectra.bands.ell
     raw, parts = (
         world.all_bins(qe.raw),
-        [sky.coarse_spectra(h) for h in sky.halves(spectra.footprint)],
+        [sky.coarse_spectra(h) for h in spectra.halves()],
     )
     if min(part.footprint.sum() for part in parts) < 16:
         return None

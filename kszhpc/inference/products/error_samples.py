@@ -9,7 +9,7 @@ from kszhpc.inference.posteriors.prior import VelocityPrior
 from kszhpc.inference.posteriors.velocity import VelocityPosterior
 from kszhpc.inference.solvers.cg import SLIVER, solve_across
 from kszhpc.sky.coarse import CoarseSpectra
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 
 KEPT_SAMPLES = 16

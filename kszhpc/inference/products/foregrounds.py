@@ -30,7 +30,7 @@ def foreground_products(
             [sky.coarse_maps(np.array([c, *m])) for c, m in zip(clumps, modulations, strict=True)]
         )
         modes = np.concatenate([np.ones_like(others[:, :1]), others], axis=1)
-        size = np.sqrt(np.mean(modes**2, axis=(2, 3), keepdims=True))
+        size = np.sqrt(np.mean(modes**2, tuple(range(2, modes.ndim)), keepdims=True))
         rows["foregrounds/modes_given_up"] = modes / np.maximum(size, 1e-30)
         rows["foregrounds/mean_velocity_rms"] = overlaps.mean_rms(
             problem.power.ring_power[:, problem.bins]

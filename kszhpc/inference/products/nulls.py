@@ -36,8 +36,7 @@ def null_tests(
         maps = sky.coarse_maps(pulls / qe.norm)
         ratio = world.sum((spectra.cross(maps, maps) / noise).sum(0))
         ratio /= np.average(ratio[high], weights=bands.count[high])
-        moved = sky.shifted(spectra.footprint, fraction)
-        modes = bands.count * independent * max(np.mean(spectra.footprint & moved), 1e-3)
+        modes = bands.count * independent * max(spectra.shifted_share(fraction), 1e-3)
         excess = np.average(ratio[low], weights=modes[low]) - 1
         ratios.append(ratio)
         significance.append(excess / np.sqrt(2 / modes[low].sum() + 2 / modes[high].sum()))

@@ -19,7 +19,7 @@ COVERED = 0.5
 class QuadraticEstimate:
     """For this rank's bins. Maps are on the result's coarse grid."""
 
-    filtered_coefficients: Array
+    coefficients: dict[str, Array]  # by the name of their map; the raw one's before `coverage`
     raw: Array
     filtered: Array
     noise: Array  # N_QE: (slab, rings)
@@ -27,6 +27,10 @@ class QuadraticEstimate:
     pull: Array  # B C⁻¹ T, padded
     norm: Array  # what each coefficient was divided by, as if all of the sky were observed
     overlap: Array  # the correlation of the noise between bins
+
+
+def over_coverage(raw: Array, coverage: Array) -> Array:
+    return np.where(coverage > LEAST_RESPONSE, raw / np.maximum(coverage, LEAST_RESPONSE), 0)
 
 
 def quadratic_estimate(world: World, problem: Problem) -> QuadraticEstimate:
@@ -50,10 +54,15 @@ def quadratic_estimate(world: World, problem: Problem) -> QuadraticEstimate:
     wiener = np.asarray(whitening.fields(u)["velocity"])
     raw = sky.coarse_maps(np.asarray(pull) / norm)
     floor = 0 if problem.noise_floor is None else problem.noise_floor.T[problem.bins]
-    coverage = _coverage(problem) if problem.masked else np.ones_like(raw)
+    coefficients = {"velocity_qe": np.asarray(pull) / norm, "velocity_qe_filtered": wiener}
+    coverage = np.ones_like(raw)
+    if problem.masked:
+        coefficients["coverage"], means = _coverage(problem)
+        coverage = sky.coarse_maps(coefficients["coverage"])
+        coverage = (coverage.T + means).T
     return QuadraticEstimate(
-        filtered_coefficients=wiener,
-        raw=np.where(coverage > LEAST_RESPONSE, raw / np.maximum(coverage, LEAST_RESPONSE), 0),
+        coefficients=coefficients,
+        raw=over_coverage(raw, coverage),
         filtered=sky.coarse_maps(wiener),
         noise=sky.modes.ring_mean(1 / norm) / window + floor,
         coverage=coverage,
@@ -69,10 +78,13 @@ def footprint_spectra(world: World, problem: Problem, qe: QuadraticEstimate) -> 
     return problem.sky.coarse_spectra(mean >= min(COVERED, mean.max()))
 
 
-def _coverage(problem: Problem) -> Array:
+def _coverage(problem: Problem) -> tuple[Array, Array]:
+    """Its coefficients, and any mean that they leave out."""
     power, resolved = problem.power, problem.power.template.resolved
     weights = power.mode_weights(problem.noise.mean_inverse(power.total))
     signal = weights * (problem.spectra.ksz_amplitude**2 @ resolved)
     cmb = problem.noise.relative_response(power.total, signal).astype(np.float32)
     shares = problem.tracers.template_shares(resolved, weights)
-    return np.array([problem.sky.smoothed(cmb * share) for share in shares])
+    sky, fields = problem.sky, (cmb * share for share in shares)
+    rows = [(sky.large_scales(f), 0 if sky.modes.has_mean else np.mean(f)) for f in fields]
+    return np.array([row[0] for row in rows]), np.array([row[1] for row in rows], np.float32)

@@ -10,7 +10,8 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
-from kszhpc.data.dataset import Dataset, Header
+from kszhpc.data.dataset import Dataset
+from kszhpc.data.header import Header
 from kszhpc.errors import InputError
 from kszhpc.inference.likelihood.filling import OneScale
 from kszhpc.inference.likelihood.noise import noise_of, typical_variance
@@ -95,8 +96,8 @@ def _channel(
     map_cl = sky_cl + noise.cl + max(white - max(typical, noise.cl[sky.band.l_max]), 0)
     where = True if seen is None else seen
     centred = (temperature - np.float32(np.mean(temperature, dtype=float, where=where))) * where
-    likelihood = noise.likelihood(map_cl, stated.beam)
-    cmb = filter_cmb(world, likelihood, sky.pad(centred), config.solver.filter_tolerance)
+    likelihood = noise.likelihood(world, map_cl, stated.beam)
+    cmb = filter_cmb(world, likelihood, sky.embed(centred), config.solver.filter_tolerance)
     return Channel(name, stated.beam, noise, sky_cl + noise.cl, allowed_cl, map_cl, cmb)
 
 
@@ -109,7 +110,7 @@ def _without_sources(
         return channel
     kept = before = np.ones(sky.patch.shape, bool) if seen is None else seen
     for _ in range(SOURCE_PASSES):
-        if not (found := world.once(partial(channel.sources, model.source_sigma))).any():
+        if not (found := world.broadcast(channel.sources(model.source_sigma))).any():
             break
         kept = kept & ~sky.widened(sky.crop(found), model.source_radius_arcmin)
         if kept.sum() < before.sum() / 2:

@@ -53,7 +53,7 @@ def combine(world: World, plan: Plan, dataset: Dataset, observed: Observed) -> C
     power, total = CmbPower(sky, spectra, observed.power.template), channels[0].cmb
     if len(channels) > 1 or traits.noise_fitted or traits.marginalised:
         likelihood, start = (
-            noise.likelihood(power.total, spectra.beam),
+            noise.likelihood(world, power.total, spectra.beam),
             np.array([c.filled for c in channels]),
         )
         total = filter_cmb(world, likelihood, start, observed.tracers.tolerance).checked()

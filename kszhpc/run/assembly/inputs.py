@@ -7,17 +7,35 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config, Simulate
+from kszhpc.config.section import MAX_CURVED_L_SPLIT, MAX_RINGS
 from kszhpc.config.survey_files import NoiseAndBeam, Prepare
 from kszhpc.errors import InputError
 from kszhpc.readers.tables import read_beam, read_redshift_distributions, read_spectrum
+from kszhpc.sky.grid import Grid
 from kszhpc.sky.patch import ARCMIN, Array, Band, Patch, extend
+from kszhpc.sky.sphere.rings import Rings
 from kszhpc.theory import boltzmann, shells
 from kszhpc.theory.instrument import PRESETS, Instrument, coadd, gaussian_beam
 from kszhpc.theory.photoz import RedshiftDistributions
 
 
-def patch_of(section: Simulate | Prepare) -> Patch:
-    return Patch(section.pixels[0], section.pixels[1], section.pixel_arcmin)
+def whole_sphere(config: Config, frame: str = "equatorial") -> Rings:
+    model = config.model
+    if (rings := Rings.for_band(model.l_split, model.l_max, frame)).count > MAX_RINGS:
+        raise InputError(f"model.l_max = {model.l_max} needs over {MAX_RINGS} rings. Lower it.")
+    return rings
+
+
+def patch_of(config: Config) -> Grid:
+    """Of [simulate] or [prepare]. Until its files are read, a curved survey counts as the sphere."""
+    section = config.simulate or config.prepare
+    assert section
+    if section.sky == "flat":
+        assert section.pixels
+        return Patch(section.pixels[0], section.pixels[1], section.pixel_arcmin)
+    if mock := config.simulate:
+        return whole_sphere(config).between(mock.dec_deg, mock.ra_deg)
+    return whole_sphere(config)
 
 
 def frequencies(section: Simulate | Prepare | None) -> Array | None:
@@ -25,9 +43,11 @@ def frequencies(section: Simulate | Prepare | None) -> Array | None:
     return np.array([channel.frequency_ghz for channel in channels]) if channels else None
 
 
-def band_for(config: Config, patch: Patch) -> Band:
+def band_for(config: Config, patch: Grid) -> Band:
     """The config's multipoles, checked against a patch."""
     model = config.model
+    if isinstance(patch, Rings) and model.l_split > MAX_CURVED_L_SPLIT:
+        raise InputError(f"model.l_split is at most {MAX_CURVED_L_SPLIT} on the sphere. Lower it.")
     if model.l_max > patch.nyquist * (1 + 1e-9):
         raise InputError(
             f"model.l_max = {model.l_max} is past the Nyquist multipole, {int(patch.nyquist)}, of "

@@ -99,7 +99,10 @@ def _papers_recipe(world: World, config: Config, problem: Problem) -> Assembly:
     """From the filtered QE. The raw one is so far off at a dense cluster that Adam's second
     moments never recover.
     """
-    given, first = config.solver, quadratic_estimate(world, problem).filtered_coefficients
+    given, first = (
+        config.solver,
+        quadratic_estimate(world, problem).coefficients["velocity_qe_filtered"],
+    )
     rates = (
         ("velocity", given.rate_velocity or 300.0),
         ("density", given.rate_density or 0.01),

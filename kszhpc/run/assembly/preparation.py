@@ -1,6 +1,7 @@
 """The job of `kszhpc-prepare`."""
 
 import logging
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +13,17 @@ from kszhpc.cluster.messages import warnings_of_all
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.config.survey_files import Prepare
-from kszhpc.data.dataset import OVERDENSITY, SPECTRA, Header
+from kszhpc.data.entries import OVERDENSITY, SPECTRA
+from kszhpc.data.header import Header
 from kszhpc.errors import InputError
 from kszhpc.prepare.agora import AgoraSky
+from kszhpc.prepare.agora_curved import CurvedAgora
 from kszhpc.prepare.binning import Binner
 from kszhpc.prepare.cmb import CmbMaps
+from kszhpc.prepare.footprint import bounding_box
 from kszhpc.prepare.galaxy_maps import Bin, MapCutter
 from kszhpc.prepare.masks import GalaxyMasks
+from kszhpc.prepare.pieces import Arrays, Pieces
 from kszhpc.prepare.target import Target, projection_for
 from kszhpc.readers.agora import find_shells
 from kszhpc.readers.tables import read_bin_spectra
@@ -26,8 +31,11 @@ from kszhpc.run.assembly import inputs, provenance
 from kszhpc.run.assembly.simulation import mock_galaxies, mock_instrument
 from kszhpc.run.job.progress import Progress
 from kszhpc.simulate.observe import stream
-from kszhpc.sky.modes import coarse_shape
+from kszhpc.sky.flat.projection import Projection
+from kszhpc.sky.kinds import coarse_shape
 from kszhpc.sky.patch import ARCMIN, Array
+from kszhpc.sky.sphere.area import RingArea
+from kszhpc.sky.sphere.rings import Rings
 from kszhpc.sky.windows import aliased_power, pixel_window
 from kszhpc.theory.boltzmann import Universe
 
@@ -37,7 +45,9 @@ log = logging.getLogger(__name__)
 def prepare(world: World, config: Config, interrupt: Callable[[], None]) -> None:
     assert config.prepare
     with warnings_of_all(world):
-        _write(_Preparation(world, config, config.prepare), interrupt)
+        job = _Preparation(world, config, config.prepare, interrupt)
+        _write(job, interrupt)
+    world.once(job.target.pieces.discard)
 
 
 def _write(job: "_Preparation", interrupt: Callable[[], None]) -> None:
@@ -56,14 +66,17 @@ def _write(job: "_Preparation", interrupt: Callable[[], None]) -> None:
 class _Preparation:
     """Making one checks every header and table, so that a mistake shows before the long work."""
 
-    def __init__(self, world: World, config: Config, settings: Prepare) -> None:
+    def __init__(
+        self, world: World, config: Config, settings: Prepare, interrupt: Callable[[], None]
+    ) -> None:
         self.world, self.config, self.settings = world, config, settings
-        projection = projection_for(settings)
-        self.target = target = Target(projection, inputs.band_for(config, projection.patch))
         groups = settings.agora and find_shells(settings.agora)
         self.z_edges = world.once(lambda: self._edges(groups))
         self.bins = len(self.z_edges) - 1
         self.own = world.slab(self.bins)
+        self.target = target = (
+            self._curved_target(interrupt) if config.makes_curved else self._flat_target()
+        )
         self._require_room()
         self.densities: dict[int, float] = {}
         self.galaxies: MapCutter | Binner | None = None
@@ -94,9 +107,26 @@ class _Preparation:
         if settings.agora and groups:
             amplitude = self.shells.ksz_amplitude(config.model.gas_fraction)
             with world.together():
-                self.agora = AgoraSky(
+                self.agora = (CurvedAgora if config.makes_curved else AgoraSky)(
                     settings.agora, groups, target, settings.frame, self.shells, amplitude
                 )
+
+    def _flat_target(self) -> Target:
+        projection = projection_for(self.settings)
+        return Target(projection, inputs.band_for(self.config, projection.patch))
+
+    def _curved_target(self, interrupt: Callable[[], None]) -> Target:
+        path, rings = self.config.data.path, inputs.whole_sphere(self.config, self.settings.frame)
+        made_from = self.world.once(lambda: provenance.record(self.config))
+        pieces = Pieces(path.with_name(f"{path.name}.pieces"), f"{made_from} {rings}", interrupt)
+
+        def search() -> Arrays:
+            box = bounding_box(self.settings, rings)
+            return {"box": np.array([box.first_ring, box.first_column, box.ny, box.nx])}
+
+        found = self.world.once(lambda: pieces.keep("footprint", search))["box"].tolist()
+        patch = Rings(rings.count, *found, frame=rings.frame)  # type: ignore[misc]
+        return Target(RingArea.of(patch), inputs.band_for(self.config, patch), pieces)
 
     def _edges(self, groups: Any) -> Array:
         if groups:
@@ -114,11 +144,11 @@ class _Preparation:
 
     def _require_room(self) -> None:
         held = len(self.own) if self.settings.catalogue else 0
-        needed = (4 * held + 100) * self.target.patch.ny * self.target.patch.nx / 1e9
+        needed = (4 * held + 100) * math.prod(self.target.patch.shape) / 1e9
         if needed > memory.node_gb():
             raise InputError(
-                f"prepare.pixels: a rank needs about {needed:.0f} GB, more than its node has. Use "
-                "a smaller patch, or more nodes."
+                f"{'model.l_max' if self.config.makes_curved else 'prepare.pixels'}: a rank needs about "
+                f"{needed:.0f} GB, more than its node has. Use fewer pixels, or more nodes."
             )
 
     def _require_survey(self) -> None:
@@ -139,9 +169,15 @@ class _Preparation:
     def count(self, interrupt: Callable[[], None]) -> None:
         """The work that comes before the bins: the CMB map, and a pass through the catalogue."""
         self.maps: dict[str, Array] = {}
-        with self.world.together():
-            if self.world.is_root:
-                self.maps = self.cmb.cut(self.config.data.check_power, self.instrument.noise_cl)
+        world, check_values = self.world, self.config.data.check_power
+        tasks = self.cmb.tasks(check_values)[world.rank :: world.size]
+        with world.together(), Progress("tile of the CMB maps", len(tasks)) as progress:
+            for task in tasks:
+                task()
+                progress.advance()
+        with world.together():
+            if world.is_root:
+                self.maps = self.cmb.cut(check_values, self.instrument.noise_cl)
             if isinstance(self.galaxies, Binner):
                 self.galaxies.run(interrupt)
         if isinstance(self.galaxies, Binner):
@@ -149,7 +185,7 @@ class _Preparation:
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
         patch = self.target.patch
-        shapes = {OVERDENSITY: patch.shape}
+        shapes: dict[str, tuple[int, ...]] = {OVERDENSITY: patch.shape}
         if self.masks.per_bin and self.galaxies:
             shapes["galaxies/mask"] = patch.shape
         if self.agora:
@@ -166,7 +202,7 @@ class _Preparation:
         else:
             assert self.agora
             shot = stream(self.agora.settings.seed, "shot", index).standard_normal(patch.shape)
-            shot /= np.sqrt(self.density[index] * patch.pixel_sr)
+            shot /= np.sqrt(self.density[index] * patch.pixel_sr * patch.areas)
             cut = Bin(self.bias[index] * arrays["truth/electrons"] + shot, None, None)
         arrays[OVERDENSITY] = cut.overdensity
         arrays["galaxies/mask"] = (
@@ -197,7 +233,7 @@ class _Preparation:
             number_density=self.density,
             bias=self.bias,
             photo_z=inputs.photo_z(self.config, self.z_edges, self.density),
-            wcs=self.target.projection.cards(),
+            wcs=area.cards() if isinstance(area := self.target.area, Projection) else None,
             made_from=self.made_from,
             frequency_ghz=inputs.frequencies(self.settings),
         )

@@ -8,7 +8,8 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
-from kszhpc.data.dataset import Dataset, Header
+from kszhpc.data.dataset import Dataset
+from kszhpc.data.header import Header
 from kszhpc.inference.electrons.linear import Electrons, LinearElectrons
 from kszhpc.inference.foregrounds.templates import Marginalised, NoNuisance, Nuisance, Whitener
 from kszhpc.inference.model.cmb_power import CmbPower
@@ -25,7 +26,7 @@ from kszhpc.run.assembly.combining import combine
 from kszhpc.run.assembly.posterior import velocity_posterior
 from kszhpc.run.assembly.spectra import galaxy_maps
 from kszhpc.run.job.plan import Plan
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.theory.large_scale import LargeScales
 
 log = logging.getLogger(__name__)

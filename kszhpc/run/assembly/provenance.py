@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from kszhpc.config.schema import Config
-from kszhpc.data.dataset import Header
 from kszhpc.data.fingerprint import Fingerprint, fingerprint, same_content
+from kszhpc.data.header import Header
 from kszhpc.files import FOLDER, HDF5, describe
 
 SECTIONS = {"cosmology", "experiment", "survey", "simulate", "prepare"}
@@ -43,7 +43,7 @@ def _shaping_keys(config: Config) -> dict[str, Any]:
     """Only values that differ from their defaults, so that a new key leaves old datasets valid."""
     tree = config.model_dump(include=SECTIONS, exclude_defaults=True)
     tree.get("simulate", {}).pop("large_scale_galaxies", None)  # the file records it
-    tree["model"] = {"l_max": config.model.l_max} if config.prepare else {}
+    tree["model"] = {"l_max": config.model.l_max} if config.prepare or config.makes_curved else {}
     if not config.prepare or config.prepare.agora:
         tree["model"] |= config.model.model_dump(include={"l_split", "gas_fraction"})
     if config.prepare and (catalogue := config.prepare.catalogue):

@@ -12,7 +12,7 @@ from kszhpc.inference.likelihood.noise import typical_variance
 from kszhpc.inference.model.problem import Observed, Problem
 from kszhpc.inference.model.spectra import Spectra
 from kszhpc.inference.products.band_powers import cmb_band_powers
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 
 log = logging.getLogger(__name__)
@@ -138,7 +138,10 @@ def check_galaxies(sky: Sky, spectra: Spectra, moments: Array, source: str) -> N
             f"{source}: galaxies/overdensity is never negative in bin {counts[0]} (mean "
             f"{mean[counts[0]]:.3g}), so it looks like counts or 1 + δ. Store n / n̄ - 1. {OVERRIDE}"
         )
-    expected = sky.pixel_variance(spectra.observed_gg) + spectra.shot_noise / sky.pixel_sr
+    least, most = sky.pixel_variance(spectra.observed_gg) + np.outer(
+        sky.white_variance, spectra.shot_noise
+    )
+    expected = np.clip(variance, least, most)
     ratio = np.nan_to_num(variance / expected, nan=1.0)
     worst = int(np.argmax(np.abs(np.log(np.maximum(ratio, 1e-30)))))
     found = (

@@ -7,11 +7,12 @@ from dataclasses import replace
 from kszhpc.cluster.messages import warnings_of_all
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
-from kszhpc.data.dataset import Header
+from kszhpc.data.header import Header
 from kszhpc.run.assembly import inputs, provenance
 from kszhpc.run.job.progress import Progress
 from kszhpc.simulate.mock import Mock, write_mock
-from kszhpc.sky.patch import ARCMIN, Array, Patch, extend
+from kszhpc.sky.grid import Grid
+from kszhpc.sky.patch import ARCMIN, Array, extend
 from kszhpc.theory.galaxies import lsst_bias, lsst_density
 from kszhpc.theory.instrument import Instrument
 from kszhpc.theory.large_scale import LargeScales
@@ -38,7 +39,7 @@ def mock_instrument(config: Config, length: int) -> Instrument:
 
 
 def mock_survey(
-    world: World, config: Config, patch: Patch
+    world: World, config: Config, patch: Grid
 ) -> tuple[Header, Instrument, Shells, Array]:
     """What [survey] and [experiment] describe, with its theory and the CMB's spectrum."""
     instrument = world.once(lambda: mock_instrument(config, patch.l_corner + 1))
@@ -46,7 +47,7 @@ def mock_survey(
     cmb_cl, shells = inputs.theory(world, config, z_edges, patch.l_corner + 1)
     density, bias = mock_galaxies(config, z_edges, shells.z)
     periodic, photo_z = (
-        bool(config.simulate and config.simulate.periodic),
+        bool(config.simulate and config.simulate.periodic and not config.makes_curved),
         inputs.photo_z(config, z_edges, density),
     )
     return (
@@ -67,7 +68,7 @@ def mock_survey(
 
 def plan_mock(world: World, config: Config) -> Mock:
     assert config.simulate
-    patch, model = inputs.patch_of(config.simulate), config.model
+    patch, model = inputs.patch_of(config), config.model
     inputs.band_for(config, patch)
     world.slab(config.survey.bin_count)
     header, instrument, shells, cmb_cl = mock_survey(world, config, patch)

@@ -6,13 +6,14 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
-from kszhpc.data.dataset import Dataset, Header
+from kszhpc.data.dataset import Dataset
+from kszhpc.data.header import Header
 from kszhpc.errors import InputError
 from kszhpc.inference.model.measured_spectra import measure_tracers
 from kszhpc.inference.model.spectra import Spectra
 from kszhpc.inference.model.tracers import GalaxyMaps
 from kszhpc.run.assembly import inputs
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 from kszhpc.theory.galaxies import TracerSpectra, gas_profile
 from kszhpc.theory.instrument import Instrument

@@ -81,7 +81,7 @@ def fit(job: Job) -> dict[str, Any]:
             if before["converged"] or not config.fit.max_steps:
                 log.info("%s already holds this fit; pass --overwrite to run it again", folder)
                 return before
-        if not dataset.header.periodic and set(config.fit.parameters) - {"velocity_bias"}:
+        if data.plan.traits.padded and set(config.fit.parameters) - {"velocity_bias"}:
             log.warning(
                 "on a patch that is not periodic only velocity_bias is calibrated; see "
                 "docs/parameters.md"

@@ -8,7 +8,9 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.config.combinations import Traits
 from kszhpc.config.schema import Config
-from kszhpc.data.dataset import ENTRIES, OVERDENSITY, Dataset
+from kszhpc.data import geometry
+from kszhpc.data.dataset import Dataset
+from kszhpc.data.entries import ENTRIES, OVERDENSITY
 from kszhpc.data.network import read_network
 from kszhpc.data.stored import checksum
 from kszhpc.run.assembly.spectra import galaxy_maps, photo_z_for
@@ -52,6 +54,8 @@ def inspect(world: World, config: Config, dataset: Dataset) -> tuple[Identity, A
     identity: Identity = {f"dataset {name}": value for name, value in data.items()}
     identity["dataset shape"] = [header.bins, *header.patch.shape]
     identity["dataset pixel_arcmin"] = header.patch.pixel_arcmin
+    if header.curved:
+        identity["dataset rings"] = geometry.attributes(header.patch)
     identity["dataset periodic"] = header.periodic
     if photo_z := photo_z_for(config, header):
         identity["photo-z errors"] = checksum(photo_z.nz.astype(np.float32))

@@ -100,7 +100,8 @@ def opened(
     Also gives the kind of device.
     """
     world, platform = job.world, devices.start_jax(job.world, config.cluster)
-    if not world.once(config.data.path.exists):
+    unknown_size = config.prepare and config.makes_curved
+    if not (world.once(config.data.path.exists) or unknown_size):
         Capacity(plan_ahead(config, fitting)).require(world, job.placement, platform == "gpu")
     with (
         directory.claimed(world, config.output.directory),

@@ -6,13 +6,16 @@ from typing import NamedTuple
 from kszhpc.config.combinations import Traits, conflicts
 from kszhpc.config.idle_keys import MAKING, idle_keys
 from kszhpc.config.schema import Config
-from kszhpc.data.dataset import SPECTRA, Dataset
+from kszhpc.data.dataset import Dataset
+from kszhpc.data.entries import SPECTRA
 from kszhpc.errors import InputError
 from kszhpc.inference.model.tracers import is_incomplete
 from kszhpc.run.assembly import inputs
 from kszhpc.run.assembly.datasets import check_current, missing_dataset
 from kszhpc.run.assembly.spectra import galaxy_maps, photo_z_for
-from kszhpc.sky.flat import Sky
+from kszhpc.sky.grid import Grid
+from kszhpc.sky.interface import Sky
+from kszhpc.sky.kinds import sky_on
 from kszhpc.sky.patch import Patch
 
 log = logging.getLogger(__name__)
@@ -36,8 +39,16 @@ class Plan(NamedTuple):
             log.warning("%s", warning)
 
 
-def sky_for(config: Config, patch: Patch, periodic: bool) -> Sky:
-    return Sky.around(patch, inputs.band_for(config, patch), periodic, config.model.padding_deg)
+def sky_for(config: Config, patch: Grid, periodic: bool) -> Sky:
+    band, model = inputs.band_for(config, patch), config.model
+    sky = sky_on(patch, band, periodic, model.padding_deg, model.transforms)
+    if concern := sky.concern:
+        raise InputError(f'model.transforms = "{model.transforms}": {concern}. Use "auto".')
+    return sky
+
+
+def _has_edge(patch: Grid, periodic: bool) -> bool:
+    return not (periodic if isinstance(patch, Patch) else patch.is_whole)
 
 
 def _chosen(
@@ -49,7 +60,7 @@ def _chosen(
     states_extra: bool,
 ) -> Traits:
     """What `auto` and unset keys come to. A mock says whether it has `foregrounds` and `sub_shells`."""
-    model, like_data = config.model, traits.padded and foregrounds is not False
+    model, like_data = config.model, (traits.padded or traits.curved) and foregrounds is not False
     marginalised = like_data if model.foregrounds == "auto" else model.foregrounds == "marginalise"
     incomplete = marginalised or not states_noise or (traits.channels > 1 and not states_extra)
     possible = config.solver.coordinates != "pixel" and not config.errors.hessian_l_max
@@ -63,7 +74,7 @@ def _chosen(
     )
 
 
-def _checked(config: Config, patch: Patch, bins: int, traits: Traits) -> Plan:
+def _checked(config: Config, patch: Grid, bins: int, traits: Traits) -> Plan:
     traits = traits._replace(photo_z=traits.photo_z and config.model.electrons != "known")
     if problems := "\n  ".join(conflicts(config, traits)):
         raise InputError(problems)
@@ -77,15 +88,12 @@ def plan_of(config: Config, dataset: Dataset, fitting: bool = False) -> Plan:
             "this mock was made without large-scale galaxies that trace its velocity. Make it again "
             "with simulate.large_scale_galaxies = true, or do not use them."
         )
-    uneven = (
-        not header.periodic
-        or header.channels > 1
-        or "cmb/ivar" in dataset
-        or dataset.observed is not None
-    )
+    padded = _has_edge(header.patch, header.periodic)
+    uneven = padded or header.channels > 1 or "cmb/ivar" in dataset or dataset.observed is not None
     traits = Traits(
         masked=uneven or is_incomplete(galaxy_maps(config, dataset)),
-        padded=not header.periodic,
+        padded=padded,
+        curved=header.curved,
         photo_z=photo_z_for(config, header) is not None,
         has_spectra=SPECTRA["gg"] in dataset,
         foreign=not (header.made_from or header.recipe),
@@ -104,11 +112,13 @@ def plan_of(config: Config, dataset: Dataset, fitting: bool = False) -> Plan:
 def plan_ahead(config: Config, fitting: bool = False) -> Plan:
     """From the section that would make the dataset."""
     mock, survey, prepare = config.simulate, config.survey, config.prepare
-    if not (section := mock or prepare):
+    if not (mock or prepare):
         raise missing_dataset(config)
-    padded = not (mock and mock.periodic)
+    patch = inputs.patch_of(config)
+    padded = _has_edge(patch, bool(mock and mock.periodic))
     traits = Traits(
-        masked=padded or bool(mock and mock.is_uneven),
+        masked=padded or not mock or mock.is_uneven,
+        curved=config.makes_curved,
         padded=padded,
         photo_z=bool(survey.sigma_z or survey.nz_table),
         has_spectra=bool(mock.stores_spectra if mock else prepare and prepare.gg_table),
@@ -119,7 +129,7 @@ def plan_ahead(config: Config, fitting: bool = False) -> Plan:
     traits = _chosen(config, traits, has[0], has[1], True, False)
     agora = prepare and prepare.agora
     bins = (agora.last_shell - agora.first_shell + 1) // agora.merge if agora else survey.bin_count
-    return _checked(config, inputs.patch_of(section), bins, traits)
+    return _checked(config, patch, bins, traits)
 
 
 def plan_either_way(config: Config) -> Plan:

@@ -24,7 +24,7 @@ from kszhpc.run.assembly import sanity
 from kszhpc.run.assembly.posterior import Assembly
 from kszhpc.run.job.journal import Keep
 from kszhpc.run.map.uncertainty import by_multipole, error_arrays
-from kszhpc.sky.coarse import CoarseSpectra, to_coarse_grid
+from kszhpc.sky.coarse import CoarseSpectra
 from kszhpc.sky.patch import Array
 from kszhpc.sky.synthesis import superpose
 
@@ -61,6 +61,7 @@ class Products:
             "theory/velocity_cl": by_multipole(problem, problem.power.ring_power.T[problem.bins]),
             "power/qe_cl": coarse.cross(qe.raw, qe.raw),
         }
+        binned |= problem.sky.harmonic_arrays(qe.coefficients)
         if (unresolved := problem.prior.unresolved[:, problem.prior.rows()]).any():
             binned["theory/unresolved_cl"] = by_multipole(problem, unresolved.T[problem.bins])
         bands, shifts = coarse.bands, self.config.errors.null_tests
@@ -91,6 +92,7 @@ class Products:
         binned, shared, coarse, findings = self.of_quadratic_estimator()
         coefficients = problem.prior.resolved(self.world, assembly.posterior.fields(position))
         velocity = binned["velocity"] = problem.sky.coarse_maps(coefficients)
+        binned |= problem.sky.harmonic_arrays({"velocity": coefficients})
         binned["power/map_cl"] = coarse.cross(velocity, velocity)
         binned |= self._against_truth(coarse, binned)
         binned |= error_arrays(self.world, self.config.errors, problem, keep, coarse, binned)
@@ -114,10 +116,11 @@ class Products:
         with world.together():
             if world.rank in (0, world.size - 1):  # which share the two tests
                 large = np.reshape(sky.synthesis.to_map(bulk.astype(np.float32)), sky.shape)
+                large = sky.weighted(np.asarray(large))
                 ksz = np.reshape(fitted, sky.shape) + large
-                seen = np.array([sky.crop(sky.filtered(ksz, c.beam)) for c in problem.channels])
+                seen = np.array([sky.extract(sky.filtered(ksz, c.beam)) for c in problem.channels])
                 cleaned = dataset.temperature - seen.reshape(dataset.temperature.shape)
-                arrays["ksz"] = sky.crop(ksz)
+                arrays["ksz"] = sky.extract(ksz)
                 arrays["cmb_cleaned"] = (
                     cleaned if dataset.observed is None else cleaned * dataset.observed
                 )
@@ -153,9 +156,9 @@ class Products:
         if name not in dataset:
             return {}
         with self.world.together():
-            fits, grid = dataset.shape(name)[:1] == (header.bins,), arrays["velocity"].shape[1:]
+            fits = dataset.shape(name)[:1] == (header.bins,)
             stored = (dataset.read(name, a) for a in self.problem.bins if fits)
-            maps = [to_coarse_grid(field, grid, header.patch, header.periodic) for field in stored]
+            maps = [self.problem.sky.to_coarse(field) for field in stored]
         usable = fits and all(m is not None and np.isfinite(m).all() for m in maps)
         if not all(self.world.gather(usable)):
             log.warning("%s fits neither grid or is not finite, so there are no scores", name)

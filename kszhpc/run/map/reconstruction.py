@@ -13,6 +13,7 @@ import numpy as np
 from kszhpc import __version__
 from kszhpc.cluster import compilation, memory
 from kszhpc.cluster.hdf5 import Contents, uses_mpio, write_shared
+from kszhpc.data import geometry
 from kszhpc.data.result import RESULT, SUMMARY
 from kszhpc.data.stored import stamp
 from kszhpc.run.assembly.posterior import assemble
@@ -63,6 +64,7 @@ def _run(job: Job, data: Opened, solve: Solve, platform: str) -> dict[str, Any]:
     products = Products(world, config, dataset, problem)
     binned, shared, findings = products.of_solution(assembly, position, journal.piece)
     shared |= under("cmb_power", power) | {"z": shells.z, "z_edges": dataset.header.z_edges}
+    shared |= geometry.coarse_pixels(dataset.header.patch, config.model.l_split)
     shared["history"] = np.array(solve.history)
     summary |= findings | figures_of_merit(world, binned, shared)
 
@@ -75,7 +77,7 @@ def _run(job: Job, data: Opened, solve: Solve, platform: str) -> dict[str, Any]:
         row = index - problem.bins.start
         arrays = {name: values[row] for name, values in binned.items()}
         if config.output.densities:
-            tau = problem.sky.crop(electrons(assembly.posterior, position, row))
+            tau = problem.sky.extract(electrons(assembly.posterior, position, row))
             arrays["electrons"] = tau / np.float32(spectra.ksz_amplitude[index])
         return arrays
 
@@ -128,11 +130,11 @@ def _attributes(job: Job, data: Opened, summary: dict[str, Any]) -> dict[str, An
     }
     method = f"{samples} simulated residuals" if samples else "preconditioner approximation"
     return {
-        **stamp("result"),
+        **stamp("result", header.curved),
         **{name: json.dumps(record) for name, record in records.items()},
         **({"wcs": header.wcs} if header.wcs else {}),
         "pixels": header.patch.shape,
-        "pixel_arcmin": header.patch.pixel_arcmin,
+        **geometry.attributes(header.patch),
         "periodic": header.periodic,
         "l_split": config.model.l_split,
         "velocity@unit": "km/s",

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from kszhpc.sky.modes import Modes
+from kszhpc.sky.flat.modes import Waves
 from kszhpc.sky.patch import Array, Band, Patch, multiplicity
 
 EXACT_PIXELS = 512
@@ -17,7 +17,7 @@ class Convolution:
     cut to that length, and both spectra are even, so one quadrant is enough.
     """
 
-    def __init__(self, grid: Patch, band: Band, modes: Modes) -> None:
+    def __init__(self, grid: Patch, band: Band, modes: Waves) -> None:
         box = Patch(min(grid.ny, EXACT_PIXELS), min(grid.nx, EXACT_PIXELS), grid.pixel_arcmin)
         self._modes, self._shape = modes, box.shape
         self._index = band.index(box.ell()[: box.ny // 2 + 1])
@@ -47,16 +47,3 @@ def _even_transform(half: Array, n: int, axis: int) -> Array:
     if n % 2:
         return np.take(scipy.fft.irfft(half, n, axis), np.arange(n // 2 + 1), axis)
     return np.asarray(scipy.fft.idct(half, 1, axis=axis))
-
-
-def smear(cl: Array, modes: Modes, ring_power: Array) -> Array:
-    """The spectrum of a small-scale field times a large-scale one of unit variance.
-
-    For l ≫ L, |l - L| = l - L cos φ, so the convolution is one-dimensional.
-    """
-    angles = (np.arange(64) + 0.5) * np.pi / 64
-    shifts = np.rint(np.outer(modes.ring_ell, np.cos(angles))).astype(int)
-    reach = int(np.abs(shifts).max())
-    weights = np.repeat(ring_power * modes.used.sum(-1), len(angles))
-    kernel = np.bincount(shifts.ravel() + reach, weights, 2 * reach + 1)
-    return np.convolve(np.pad(cl, reach, mode="edge"), kernel / kernel.sum(), "valid")

@@ -1,58 +1,18 @@
 """A flat patch's place on the sphere."""
 
 import math
-import os
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
-import ducc0
-import healpy as hp
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS, FITSFixedWarning
 
 from kszhpc.sky.patch import Array, Patch
+from kszhpc.sky.positions import Area, Positions
 
 AXES = {"equatorial": ("RA--", "DEC-"), "galactic": ("GLON", "GLAT")}
-
-
-class Positions(NamedTuple):
-    lon_deg: Array
-    lat_deg: Array
-    frame: str
-
-    def vectors(self) -> Array:
-        return np.reshape(
-            hp.dir2vec(np.ravel(self.lon_deg), np.ravel(self.lat_deg), lonlat=True), (3, -1)
-        )
-
-    def to(self, frame: str) -> "Positions":
-        if frame == self.frame:
-            return self
-        rotation = hp.Rotator(coord="GC" if frame == "equatorial" else "CG").mat
-        x, y, z = (rotation @ self.vectors()).reshape(3, *np.shape(self.lon_deg))
-        return Positions(
-            np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y))), frame
-        )
-
-
-def threads() -> int:
-    return int(os.environ.get("OMP_NUM_THREADS", "1").partition(",")[0])
-
-
-def sample_modes(modes: Array, turns: Array) -> Array:
-    """A periodic image from its `fft2`, at (y, x) given in periods: a non-uniform FFT."""
-    sampled = ducc0.nufft.u2nu(
-        grid=modes,
-        coord=2 * np.pi * (turns % 1),
-        forward=False,
-        epsilon=1e-7 if modes.dtype == np.complex128 else 3e-6,
-        fft_order=True,
-        nthreads=threads(),
-    )
-    return np.asarray(sampled.real, np.float32)
 
 
 def celestial_wcs(header: fits.Header) -> WCS:
@@ -117,7 +77,7 @@ class Projection:
         """y and x of points on the sky."""
         if not positions.lon_deg.size:
             return positions.lat_deg, positions.lon_deg
-        lon, lat, _ = positions.to(self.frame)
+        lon, lat, _ = positions.to(self.frame).full()
         x, y = self.wcs.wcs_world2pix(lon, lat, 0)
         return y, x
 
@@ -126,6 +86,27 @@ class Projection:
         y, x = np.rint(self.pixels(positions))
         inside = (y >= 0) & (y < self.patch.ny) & (x >= 0) & (x < self.patch.nx)
         return np.where(inside, y * self.patch.nx + x, -1).astype(np.int64)
+
+    square_places = places
+
+    @property
+    def pixel_rad(self) -> float:
+        return self.patch.pixel_rad
+
+    @property
+    def annulus(self) -> tuple[Positions, float, float]:
+        return self.centre, 0.0, self.radius_rad
+
+    def l_stop(self, l_max: int) -> float:
+        return self.patch.nyquist
+
+    def tiles(self) -> list[tuple[slice, Area]]:
+        return [(slice(None), self)]
+
+    def blurred(self, field: Array, sigma_pixels: float) -> Array:
+        from scipy.ndimage import gaussian_filter
+
+        return np.asarray(gaussian_filter(field, sigma_pixels))
 
     @property
     def radius_rad(self) -> float:

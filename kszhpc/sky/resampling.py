@@ -6,7 +6,8 @@ import numpy as np
 import scipy.fft
 
 from kszhpc.sky.patch import Array
-from kszhpc.sky.projection import Positions, sample_modes, threads
+from kszhpc.sky.positions import Positions, sample_modes
+from kszhpc.sky.sphere.legendre import threads
 from kszhpc.sky.windows import MARGIN_PIXELS, edge_fade, low_pass
 
 
@@ -36,6 +37,7 @@ def resample_rings(
 
 def _evaluate(alm: Array, positions: Positions, common: dict[str, int]) -> Array:
     """On evenly spaced rings over the positions' latitudes alone, then by a non-uniform FFT."""
+    positions = positions.full()
     theta, phi = np.radians(90 - positions.lat_deg).ravel(), np.radians(positions.lon_deg).ravel()
     step, margin = np.pi / (1.3 * common["lmax"] + 1), 2 * MARGIN_PIXELS
     rows, columns = (

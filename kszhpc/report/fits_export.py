@@ -9,10 +9,12 @@ from scipy.ndimage import map_coordinates
 
 from kszhpc.cluster.hdf5 import PARTIAL, writing
 from kszhpc.data.result import Result
-from kszhpc.sky.projection import Positions, Projection
+from kszhpc.sky.flat.projection import Projection
+from kszhpc.sky.patch import Array, Patch
+from kszhpc.sky.positions import Positions
 
 
-def _save(hdus: list[fits.hdu.base._BaseHDU], result: Result, path: Path) -> None:
+def save(hdus: list[fits.hdu.base._BaseHDU], result: Result, path: Path) -> None:
     edges = result["z_edges"]
     columns = {"Z_LOW": edges[:-1], "Z_HIGH": edges[1:], "Z": result["z"]}
     bins = [fits.Column(name, "D", array=values) for name, values in columns.items()]
@@ -27,6 +29,7 @@ def _save(hdus: list[fits.hdu.base._BaseHDU], result: Result, path: Path) -> Non
 def write_rectangular(result: Result, path: Path) -> None:
     """The MAP as a cube, bins first, with the QE and the coverage in extensions."""
     patch, velocity = result.patch, result["velocity"]
+    assert isinstance(patch, Patch)
     projection = Projection.from_cards(patch, result.attributes["wcs"])
     header = projection.wcs_of(velocity.shape[1:]).to_header()
     speeds = fits.Header([*header.cards, ("BUNIT", "km/s", "positive is receding")])
@@ -35,12 +38,13 @@ def write_rectangular(result: Result, path: Path) -> None:
         fits.ImageHDU(result["velocity_qe"], speeds, name="QE"),
         fits.ImageHDU(result["coverage"], header, name="COVERAGE"),
     ]
-    _save(hdus, result, path)
+    save(hdus, result, path)
 
 
 def write_healpix(result: Result, path: Path, nside: int) -> None:
     """A partial-sky RING map with a column for each bin, sampled at the pixels' centres."""
     patch, velocity = result.patch, result["velocity"]
+    assert isinstance(patch, Patch)
     projection = Projection.from_cards(patch, result.attributes["wcs"])
     disc = hp.query_disc(
         nside, projection.centre.vectors()[:, 0], projection.radius_rad, inclusive=True
@@ -51,19 +55,24 @@ def write_healpix(result: Result, path: Path, nside: int) -> None:
     points = np.array([y * my / patch.ny, x * mx / patch.nx])
     inside = ((points >= 0) & (points <= [[my - 1], [mx - 1]])).all(0)
     inside &= map_coordinates(result["footprint"], points, order=0) > 0
-    columns = [fits.Column("PIXEL", "K", array=disc[inside])] + [
-        fits.Column(
-            f"V{a:03d}", "E", "km/s", array=map_coordinates(v, points[:, inside], mode="nearest")
-        )
-        for a, v in enumerate(velocity)
-    ]
-    table = fits.BinTableHDU.from_columns(columns, name="VELOCITY")
+    maps = np.array([map_coordinates(v, points[:, inside], mode="nearest") for v in velocity])
+    table = healpix_table(nside, disc[inside], maps, projection.frame)
+    save([fits.PrimaryHDU(), table], result, path)
+
+
+def healpix_table(
+    nside: int, pixels: Array, maps: Array, frame: str, name: str = "VELOCITY", unit: str = "km/s"
+) -> fits.BinTableHDU:
+    columns = [fits.Column(f"V{a:03d}", "E", unit, array=row) for a, row in enumerate(maps)]
+    table = fits.BinTableHDU.from_columns(
+        [fits.Column("PIXEL", "K", array=pixels), *columns], name=name
+    )
     table.header.update(
         PIXTYPE="HEALPIX",
         ORDERING="RING",
         NSIDE=nside,
         INDXSCHM="EXPLICIT",
         OBJECT="PARTIAL",
-        COORDSYS="G" if projection.frame == "galactic" else "C",
+        COORDSYS="G" if frame == "galactic" else "C",
     )
-    _save([fits.PrimaryHDU(), table], result, path)
+    return table

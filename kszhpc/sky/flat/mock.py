@@ -6,9 +6,12 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from kszhpc.sky.modes import Modes, coarse_points
+from kszhpc.sky.flat.modes import Waves, coarse_points
+from kszhpc.sky.flat.power import FlatBandPowers, convolve, gaussian_field
+from kszhpc.sky.mock import MockBox
 from kszhpc.sky.patch import Array, Patch
-from kszhpc.sky.power import BandPowers, convolve, gaussian_field, log_interpolate
+from kszhpc.sky.power import BandPowers, log_interpolate
+from kszhpc.sky.windows import taper
 
 
 def grown(patch: Patch, margin_deg: float, most: int) -> Patch:
@@ -18,21 +21,23 @@ def grown(patch: Patch, margin_deg: float, most: int) -> Patch:
     return Patch(ny, nx, patch.pixel_arcmin)
 
 
-class MockBox:
-    """The maps' box, from which the patch is cut, and the larger one of the velocity's modes.
+class FlatMock(MockBox):
+    """The maps' box, from which the patch is cut, and the larger one of the velocity's modes."""
 
-    A `power` is given at each of the box's modes.
-    """
+    patch: Patch
+    box: Patch
+    modes: Waves
 
     def __init__(self, patch: Patch, periodic: bool, l_split: int) -> None:
         self.patch, self.box = patch, patch if periodic else grown(patch, 3, 1)
-        self.modes = Modes(patch if periodic else grown(patch, 45, 7), l_split, not periodic)
+        self.margins, self._periodic = self.box.margins(patch), periodic
+        self.modes = Waves(patch if periodic else grown(patch, 45, 7), l_split, not periodic)
         self._fine = self.modes.waves(*(np.arange(n) * patch.pixel_rad for n in self.box.shape))
         self._coarse = self.modes.waves(*coarse_points(patch, l_split))
         self._index, self._small = self.box.ell_index(), self.box.ell() > l_split
 
-    def cut(self, field: Array) -> Array:
-        return field[..., : self.patch.ny, : self.patch.nx]
+    def mean(self, field: Array) -> np.floating:
+        return np.mean(field)
 
     def large_scale_map(self, coefficients: Array, coarse: bool = False) -> Array:
         return self.modes.evaluate(coefficients, self._coarse if coarse else self._fine)
@@ -40,8 +45,11 @@ class MockBox:
     def small_scales(self, field: Array) -> Array:
         return convolve(field, self._small)
 
-    def on_modes(self, cl: Array) -> Array:
-        return cl.astype(np.float32)[self._index]
+    def on_modes(self, cl: Array, interpolated: bool = False) -> Array:
+        return self.box.on_grid(cl) if interpolated else cl.astype(np.float32)[self._index]
+
+    def filtered(self, field: Array, power: Array) -> Array:
+        return convolve(field, power)
 
     def draw(self, power: Array, random: np.random.Generator) -> Array:
         return gaussian_field(self.box, power, random)
@@ -53,8 +61,15 @@ class MockBox:
         return np.asarray(scipy.fft.rfft2(correlation).real * self.box.pixel_sr)
 
     @cached_property
-    def _bands(self) -> BandPowers:
-        return BandPowers(self.box, np.geomspace(1, self.box.l_corner, 200))
+    def _bands(self) -> FlatBandPowers:
+        return self.band_powers(np.geomspace(1, self.box.l_corner, 200))
+
+    def band_powers(self, edges: Array) -> FlatBandPowers:
+        return FlatBandPowers(self.box, edges)
+
+    def patch_powers(self, edges: Array, width_pixels: float) -> tuple[BandPowers, Array]:
+        window = taper(np.ones(self.patch.shape, bool), width_pixels, self._periodic)
+        return FlatBandPowers(self.patch, edges), window
 
     def spectrum(self, correlation: Array, length: int) -> Array:
         return log_interpolate(self._bands.ell, self._bands.mean(self.power(correlation)), length)

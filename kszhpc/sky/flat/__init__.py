@@ -1,0 +1,1 @@
+"""A flat patch of square pixels."""

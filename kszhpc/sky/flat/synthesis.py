@@ -1,0 +1,82 @@
+"""Large-scale modes to a full-size map and back, for a fraction of a 2-D FFT."""
+
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jax import lax
+
+from kszhpc.sky.flat.modes import Waves
+from kszhpc.sky.flat.upsampling import ColumnFilter, RowFilter
+from kszhpc.sky.patch import Patch
+from kszhpc.sky.primitives import fitted, take
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WaveSynthesis:
+    """The waves are transformed on a coarse grid, and filters give the pixels between."""
+
+    slot: jax.Array  # the coefficient in each real and imaginary part of the coarse half plane
+    norm: jax.Array
+    place: jax.Array  # the reverse
+    weight: jax.Array
+    along_x: ColumnFilter
+    along_y: RowFilter = field(metadata={"static": True})
+
+    @classmethod
+    def build(cls, modes: Waves, grid: Patch) -> "WaveSynthesis":
+        """For maps on `grid`, which starts at the corner of the modes' box."""
+        box, ly, lx = modes.box, modes.ly, modes.lx
+        along_y = RowFilter.of(box.ny, grid.ny, len(ly))
+        along_x = ColumnFilter.of(box.nx, grid.nx, 2 * len(lx) - 1)
+        response = np.outer(
+            along_y.response(ly * box.pixel_rad), along_x.response(lx * box.pixel_rad)
+        )
+        norm = modes.norm / np.array([response, -response])
+
+        shape = (2, along_y.coarse, len(lx))
+        held = (np.arange(len(ly)) - len(ly) // 2) % along_y.coarse
+        part, row, column = np.unravel_index(modes.place, norm.shape)
+        place = np.ravel_multi_index((part, held[row], column), shape).astype(np.int32)
+        weight = (norm.ravel()[modes.place] * modes.used).astype(np.float32)
+
+        slots, norms = np.zeros(shape, np.int32), np.zeros(shape, np.float32)
+        slots[:, held], norms[:, held] = modes.slot, norm * (along_y.coarse * along_x.coarse / 2)
+        # A real transform wants the conjugate half of its first column too.
+        mirror = -np.arange(along_y.coarse)
+        slots[:, :, 0] = np.maximum(slots[:, :, 0], slots[:, mirror, 0])
+        norms[:, :, 0] += norms[:, mirror, 0] * [[1], [-1]]
+        slots, norms, place, weight = jax.device_put((slots, norms, place, weight))
+        return cls(slots, norms, place, weight, along_x, along_y)
+
+    @property
+    def rows(self) -> tuple[int, int, int]:
+        return self.along_y.count, self.along_y.stride, self.along_x.pixels
+
+    @property
+    def _coarse(self) -> tuple[int, int]:
+        return self.along_y.coarse, self.along_x.coarse
+
+    @jax.jit
+    def to_map(self, coefficients: jax.Array) -> jax.Array:
+        return self.interpolate(self.samples(coefficients))
+
+    def samples(self, coefficients: jax.Array) -> jax.Array:
+        parts = lax.mul(take(coefficients, self.slot), self.norm)
+        half = lax.complex(*(lax.index_in_dim(parts, i, keepdims=False) for i in range(2)))
+        half = fitted(half, self._coarse[1] // 2 + 1)
+        return self.along_y.needed(lax.fft(half, lax.FftType.IRFFT, self._coarse))
+
+    def interpolate(self, samples: jax.Array) -> jax.Array:
+        return self.along_y.apply(self.along_x.apply(samples))
+
+    @jax.jit
+    def from_map(self, pixels: jax.Array) -> jax.Array:
+        samples = self.along_y.restore(self.along_x.transpose(self.along_y.transpose(pixels)))
+        half = fitted(lax.fft(samples, lax.FftType.RFFT, self._coarse), self.norm.shape[2])
+        parts = lax.concatenate([lax.real(half), lax.imag(half)], 0)
+        return lax.mul(take(parts, self.place), self.weight)
+
+    def weighted(self, pixels: jax.Array, power: float = 1.0) -> jax.Array:
+        return pixels

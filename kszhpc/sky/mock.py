@@ -1,0 +1,61 @@
+"""What a mock asks of the sky that it is drawn on."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from kszhpc.sky.grid import Grid
+from kszhpc.sky.modes import Modes
+from kszhpc.sky.patch import Array
+from kszhpc.sky.power import BandPowers
+
+
+class MockBox(ABC):
+    """Fields are drawn on `box`, from which `patch` is cut. Maps are not weighted.
+
+    A `power` is a spectrum in the form that `on_modes` gives it, with l = 0 first.
+    """
+
+    patch: Grid
+    box: Grid
+    modes: Modes  # of the velocity
+    margins: list[tuple[int, int]]  # around the patch
+
+    def cut(self, field: Array) -> Array:
+        (top, _), (left, _) = self.margins
+        return field[..., top : top + self.patch.ny, left : left + self.patch.nx]
+
+    @abstractmethod
+    def mean(self, field: Array) -> np.floating: ...
+
+    @abstractmethod
+    def large_scale_map(self, coefficients: Array, coarse: bool = False) -> Array: ...
+
+    @abstractmethod
+    def small_scales(self, field: Array) -> Array: ...
+
+    @abstractmethod
+    def on_modes(self, cl: Array, interpolated: bool = False) -> Array: ...
+
+    @abstractmethod
+    def filtered(self, field: Array, power: Array) -> Array: ...
+
+    @abstractmethod
+    def draw(self, power: Array, random: np.random.Generator) -> Array: ...
+
+    @abstractmethod
+    def correlation(self, power: Array) -> Array: ...
+
+    @abstractmethod
+    def power(self, correlation: Array) -> Array: ...
+
+    @abstractmethod
+    def spectrum(self, correlation: Array, length: int) -> Array: ...
+
+    @abstractmethod
+    def band_powers(self, edges: Array) -> BandPowers:
+        """For maps of the box."""
+
+    @abstractmethod
+    def patch_powers(self, edges: Array, width_pixels: float) -> tuple[BandPowers, Array]:
+        """For maps of the patch, with a window for its edge."""

@@ -1,0 +1,1 @@
+"""Any part of the sphere, on rings of equal latitude."""

@@ -1,0 +1,75 @@
+"""The part of the sphere that a mock is drawn on."""
+
+import numpy as np
+
+from kszhpc.sky.mock import MockBox
+from kszhpc.sky.patch import Array, Band
+from kszhpc.sky.power import BandPowers
+from kszhpc.sky.sphere import legendre
+from kszhpc.sky.sphere.coarse import HealpixCut
+from kszhpc.sky.sphere.exact import Harmonics
+from kszhpc.sky.sphere.rings import Rings
+from kszhpc.sky.sphere.sky import Sphere
+
+MARGIN_ARCMIN = 120.0
+
+
+class SphereMock(MockBox):
+    """Fields are drawn exactly, with l < count."""
+
+    box: Rings
+
+    def __init__(self, patch: Rings, l_split: int) -> None:
+        self.patch, self.box = patch, patch.padded(MARGIN_ARCMIN)
+        self.margins, self._coarse = self.box.margins(patch), HealpixCut.coarse(patch, l_split)
+        band = Band(l_split, patch.count - 1)
+        self._sky, self._exact = Sphere.around(self.box, band, padded=False), Harmonics(self.box)
+        self._inner, self.modes = Sphere.around(patch, band), self._sky.modes
+
+    def mean(self, field: Array) -> np.floating:
+        return np.float32(np.average(field.mean(1, dtype=float), weights=self.box.areas[:, 0]))
+
+    def large_scale_map(self, coefficients: Array, coarse: bool = False) -> Array:
+        if coarse:
+            return self._coarse.synthesis(self._sky.modes.to_alm(coefficients))
+        return np.asarray(self._sky.synthesis.to_map(np.float32(coefficients))).reshape(
+            self.box.shape
+        )
+
+    def small_scales(self, field: Array) -> Array:
+        return np.asarray(field - self.large_scale_map(self.large_scales(field)))
+
+    def large_scales(self, field: Array) -> Array:
+        return self._sky.large_scales(field)
+
+    def on_modes(self, cl: Array, interpolated: bool = False) -> Array:
+        return np.array(cl[: self.box.count + 1], float)
+
+    def filtered(self, field: Array, power: Array) -> Array:
+        sky = self._sky
+        return sky.weighted(sky.filtered(sky.weighted(np.asarray(field, np.float32)), power), -1)
+
+    def draw(self, power: Array, random: np.random.Generator) -> Array:
+        if not power.any():
+            return np.zeros(self.box.shape, np.float32)
+        triangle = self._exact.triangle
+        alm = random.standard_normal(2 * triangle.size, np.float32).view(np.complex64)
+        alm[: triangle.real] = alm[: triangle.real].real * np.sqrt(2)
+        alm *= np.sqrt(power / 2 / self.box.pixel_sr).astype(np.float32)[triangle.ell()]
+        return self._sky.weighted(self._exact.synthesis(alm), -1)
+
+    def correlation(self, power: Array) -> Array:
+        return legendre.correlation(power[:-1], 2 * self.box.count)
+
+    def power(self, correlation: Array) -> Array:
+        return self.spectrum(correlation, self.box.count + 1)
+
+    def spectrum(self, correlation: Array, length: int) -> Array:
+        return legendre.spectrum(correlation, length)
+
+    def band_powers(self, edges: Array) -> BandPowers:
+        return self._sky.band_powers(edges)
+
+    def patch_powers(self, edges: Array, width_pixels: float) -> tuple[BandPowers, Array]:
+        window = self._inner.taper(np.ones(self.patch.shape, bool), width_pixels)
+        return self._inner.band_powers(edges), window

@@ -1,0 +1,55 @@
+"""The real spherical harmonics that hold the velocity."""
+
+import healpy as hp
+import numpy as np
+
+from kszhpc.sky.modes import Modes
+from kszhpc.sky.patch import Array
+from kszhpc.sky.sphere import legendre
+from kszhpc.sky.sphere.rings import Rings
+
+
+class Multipoles(Modes):
+    """Ring l holds Y_l0, and then √2 Re Y_lm and √2 Im Y_lm for each m up to l."""
+
+    def __init__(self, grid: Rings, l_split: int) -> None:
+        self.grid, self.l_split, self.area_sr = grid, l_split, 4 * np.pi
+        self.ring_ell = np.arange(l_split + 1.0)
+        self.used = np.arange(2 * l_split + 1) <= 2 * self.ring_ell[:, None]
+        self._ell, self._m = hp.Alm.getlm(l_split)
+
+    def to_alm(self, coefficients: Array) -> Array:
+        """In healpy's order."""
+        ell, m = self._ell, self._m
+        cosine, sine = (coefficients[..., ell, np.maximum(2 * m - k, 0)] for k in (1, 0))
+        return np.where(m > 0, (cosine - 1j * sine) / np.sqrt(2), cosine)
+
+    def from_alm(self, alm: Array) -> Array:
+        ell, m, coefficients = self._ell, self._m, np.zeros((*alm.shape[:-1], *self.shape))
+        coefficients[..., ell, 2 * m] = -np.sqrt(2) * alm.imag
+        coefficients[..., ell, np.maximum(2 * m - 1, 0)] = np.where(m > 0, np.sqrt(2), 1) * alm.real
+        return coefficients
+
+    def overlaps(self, rings: int, seen: Array) -> Array:
+        """Those need `seen` only up to twice their l, so few rings give the integral exactly."""
+        top, grid = 2 * (rings - 1), self.grid
+        triangle, (theta, weights) = legendre.Triangle(top), legendre.gauss_legendre(top + 1)
+        phases = np.outer(np.radians(grid.lon_deg), np.arange(top + 1))
+        waves = seen @ np.cos(phases, dtype=np.float32) - 1j * (
+            seen @ np.sin(phases, dtype=np.float32)
+        )
+        alm = triangle.from_rings((waves * grid.areas * grid.pixel_sr).astype(complex), grid.theta)
+        smooth = np.fft.irfft(triangle.to_rings(alm, theta), 2 * top + 2, norm="forward")
+        slots = np.arange(top + 1)
+        angles = np.outer((slots + 1) // 2, np.arange(2 * top + 2) * np.pi / (top + 1))
+        around = np.sqrt(2) * np.where(slots[:, None] % 2, np.cos(angles), np.sin(angles))
+        around[0] = 1
+        pairs = (around * smooth[:, None]) @ around.T * (weights * np.pi / (top + 1))[:, None, None]
+        ell, slot = np.nonzero(self.used[:rings])
+        along, found = (
+            legendre.table(rings - 1, theta)[(slot + 1) // 2, ell],
+            np.zeros((len(ell),) * 2),
+        )
+        for one in slots:
+            found[slot == one] = along[slot == one] @ (pairs[:, one, slot] * along.T)
+        return found

@@ -1,0 +1,136 @@
+"""The small scales by FFTs on overlapping strips of rows, all on the device.
+
+An isotropic filter is local, so each strip can be taken as flat at its own latitude δ, with
+
+    l = √(k_y² + m² / cos² δ) - ½.
+
+The strips' windows have squares that add up to one. The transform therefore keeps sums of squares,
+and every positive filter stays symmetric and positive. A window blurs a filter over about
+Δl = count / 100, and leaves the filter wrong by a fraction of the change in cos δ across a strip.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+
+from kszhpc.sky.patch import Array, multiplicity
+from kszhpc.sky.primitives import take
+from kszhpc.sky.sphere.rings import Rings
+
+STRIDE, OVERLAP = 64, 32  # rows
+HEIGHT = STRIDE + OVERLAP
+
+
+def distortion(grid: Rings) -> float:
+    """The largest change of ln cos δ from one strip to the next."""
+    return float(STRIDE * grid.pixel_rad / np.abs(np.tan(grid.theta)).min())
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Strips:
+    """Modes have shape (strips, HEIGHT, nx / 2 + 1). Beyond the first and last rows a map is 0."""
+
+    grid: Rings
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid.shape
+
+    @cached_property
+    def _rows(self) -> Array:
+        """Of each strip. The first begins where its window's rise ends at row 0."""
+        return np.arange(0, self.grid.ny + OVERLAP, STRIDE)[:, None] + np.arange(HEIGHT) - OVERLAP
+
+    @cached_property
+    def _windows(self) -> Array:
+        """With the FFT's normalisation: (strips, HEIGHT, 1)."""
+        inward = np.minimum(np.arange(HEIGHT), np.arange(HEIGHT)[::-1]) + 0.5
+        window = np.sin(np.pi / 2 * np.minimum(inward / OVERLAP, 1)) / np.sqrt(
+            HEIGHT * self.grid.nx
+        )
+        inside = (self._rows >= 0) & (self._rows < self.grid.ny)
+        return np.asarray((window * inside)[..., None], np.float32)
+
+    @property
+    def size(self) -> int:
+        return self._rows.size * (self.grid.nx // 2 + 1)
+
+    def ell(self) -> Array:
+        grid = self.grid
+        middles = np.average(self._rows, 1, self._windows[..., 0] ** 2)
+        along_y = 2 * np.pi * np.fft.fftfreq(HEIGHT, grid.ring_step)[:, None].astype(np.float32)
+        orders = 2 * np.pi * np.fft.rfftfreq(grid.nx, grid.pixel_rad)
+        along_x = np.float32(orders / np.sin(grid.theta_at(middles))[:, None, None])
+        return np.clip(np.sqrt(along_y**2 + along_x**2) - np.float32(0.5), 0, grid.count)
+
+    def _cut(self, pixels: Any) -> Any:
+        return pixels[..., self._rows.clip(0, self.grid.ny - 1), :] * self._windows
+
+    def _joined(self, strips: Any, windows: Array) -> Any:
+        """Each row from its own strip, and from the one before where they overlap."""
+        strip, row = np.divmod(np.arange(self.grid.ny) + OVERLAP, STRIDE)
+        own = strip * HEIGHT + row
+        earlier = np.where(row < OVERLAP, own - OVERLAP, own)
+        rows, windows = strips.reshape(*strips.shape[:-3], -1, self.grid.nx), windows.reshape(-1, 1)
+        shared = windows[earlier] * (row < OVERLAP)[:, None]
+        return rows[..., own, :] * windows[own] + rows[..., earlier, :] * shared
+
+    def to_modes(self, pixels: jax.Array) -> jax.Array:
+        return jnp.fft.rfft2(self._cut(jnp.asarray(pixels)))
+
+    def to_pixels(self, modes: jax.Array) -> jax.Array:
+        strips = jnp.fft.irfft2(modes, (HEIGHT, self.grid.nx))
+        return jnp.asarray(self._joined(strips, self._windows * np.float32(HEIGHT * self.grid.nx)))
+
+    def host_modes(self, pixels: Array) -> Array:
+        return np.asarray(scipy.fft.rfft2(self._cut(np.asarray(pixels, np.float32))))
+
+    def host_pixels(self, modes: Array) -> Array:
+        strips = scipy.fft.irfft2(modes, (HEIGHT, self.grid.nx), norm="forward")
+        return np.asarray(self._joined(strips, self._windows))
+
+    def filtered(self, pixels: jax.Array, factors: jax.Array) -> jax.Array:
+        return self.to_pixels(self.to_modes(pixels) * factors)
+
+    def inner(self, first: jax.Array, second: jax.Array) -> jax.Array:
+        products = jnp.sum(first.real * second.real + first.imag * second.imag, axis=-2)
+        return jnp.sum(products * multiplicity(self.grid.nx).astype(np.float32))
+
+    def agreed(self, number: jax.Array) -> jax.Array:
+        return number
+
+    def multiplicity(self, places: Array) -> Array:
+        return np.asarray(multiplicity(self.grid.nx)[places % (self.grid.nx // 2 + 1)])
+
+    def shares(self) -> Array | float:
+        """The mean square of each mode, for a white map of unit variance."""
+        return np.asarray(np.sum(self._windows**2, axis=1, keepdims=True) * self.grid.nx)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PixelCoordinates:
+    """White maps, which take less memory than the strips' modes: (fields, ny, nx)."""
+
+    index: jax.Array  # l of each mode
+    strips: Strips
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.strips.shape
+
+    def _weights(self, transfers: jax.Array) -> jax.Array:
+        return jnp.stack([take(row, self.index) for row in transfers])
+
+    def to_map(self, transfers: jax.Array, coordinates: jax.Array) -> jax.Array:
+        terms = list(self._weights(transfers) * self.strips.to_modes(coordinates))
+        return self.strips.to_pixels(sum(terms[1:], terms[0]))
+
+    def from_map(self, transfers: jax.Array, pixels: jax.Array) -> jax.Array:
+        return self.strips.to_pixels(self._weights(transfers) * self.strips.to_modes(pixels))
