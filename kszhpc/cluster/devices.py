@@ -56,7 +56,6 @@ def place(world: World, settings: Cluster) -> Placement:
     # `World.join` has chosen already, unless the launcher gives no node-local rank.
     if settings.device == "cpu" or gpus.hide_others(local_rank) is None:
         os.environ["JAX_PLATFORMS"] = "cpu"
-        os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")  # a rank has no idle core
     else:
         gpus.allow_memory()
     if settings.cuda_aware_mpi or "MPI4JAX_USE_CUDA_MPI" not in os.environ:  # unset, it warns
@@ -73,6 +72,8 @@ def start_jax(world: World, settings: Cluster) -> str:
         from kszhpc.cluster.compilation import use_compilation_cache
 
         use_compilation_cache(prune=world.is_root)
+        # A rank has no idle core, and calls that wait in a queue hold their memory meanwhile.
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
         try:
             platform = jax.default_backend()
         except RuntimeError as error:

@@ -24,6 +24,11 @@ class Traits(NamedTuple):
     unresolved: bool = False  # the velocity that varies within a bin is modelled
     released: bool = False  # it continues a run of 0.1.0, under that model
 
+    @property
+    def refiltered(self) -> bool:
+        """Whether the CMB maps get another likelihood than the one that each has alone."""
+        return self.channels > 1 or self.noise_fitted or self.marginalised
+
 
 Test = Callable[[Config, Traits], object]
 

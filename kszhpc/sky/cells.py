@@ -17,8 +17,17 @@ class Cells:
 
     def sums(self, field: Array) -> Array:
         """Of a padded map."""
-        rows = np.add.reduceat(field[: self._shape[0], : self._shape[1]], self._starts[0], 0, float)
+        inside = field[: self._shape[0], : self._shape[1]]
+        rows = np.array([inside[j : j + self.side].sum(0, dtype=float) for j in self._starts[0]])
         return np.asarray(np.add.reduceat(rows, self._starts[1], 1))
+
+    def spread(self, cells: Array, shape: tuple[int, int]) -> Array:
+        """The padded map that has each cell's value in all of its pixels."""
+        y, x = (
+            np.minimum(np.arange(n) // self.side, m - 1)
+            for n, m in zip(shape, cells.shape, strict=True)
+        )
+        return np.asarray(cells.astype(np.float32)[:, x][y])
 
     def pair_sums(self, cells: Array) -> Array:
         """Σ f_i f_j over the ordered pairs in each range of separation: (bins, ranges)."""

@@ -1,48 +1,67 @@
 """Smooth bumps of doubling width: cubic B-splines, each on a grid half as fine as the last."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
+from jax import lax
+from scipy.sparse import csr_array
 
 from kszhpc.sky.grid import Grid
 from kszhpc.sky.patch import Array
+from kszhpc.sky.primitives import HIGHEST
 
-LEAST_SIDE = 4
+LEAST_SIDE, LONGEST_MATRIX = 4, 600
+TENT = np.array([1, 2, 1]) / 4
 SPLINE = np.array([1, 4, 6, 4, 1]) / 16
 SQUARED = np.array([0.0005, 0.029, 0.239, 0.463, 0.239, 0.029, 0.0005])  # its shape, squared
 ROUND_ENOUGH = 0.7  # a pixel's width over its height
 
 
-def _halved(field: jax.Array, taps: Array) -> jax.Array:
-    """Smoothed, at every other row and column. Both axes wrap."""
-    for axis in (-2, -1):
-        count = field.shape[axis]
-        places = np.arange(0, count, 2) - len(taps) // 2
-        terms = [
-            np.float32(tap) * jnp.take(field, (places + j) % count, axis, mode="clip")
-            for j, tap in enumerate(taps)
-        ]
-        field = sum(terms[1:], terms[0])
-    return field
+def _halving(count: int, taps: Array) -> csr_array:
+    """Smooths a periodic axis and takes every other point. An odd one gains a zero first."""
+    rows, half = np.repeat(np.arange(-(-count // 2)), len(taps)), -(-count // 2)
+    columns = (2 * rows + np.tile(np.arange(len(taps)) - len(taps) // 2, half)) % (2 * half)
+    matrix = csr_array((np.tile(taps, half), (rows, columns)), (half, 2 * half), np.float32)
+    return matrix[:, :count]
 
 
-def _doubled(field: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """The transpose of `_halved` by the spline."""
-    for axis in (-1, -2):
-        count = shape[axis]
-        # Each fine point is read by at most four coarse ones.
-        coarse = (np.arange(count) // 2 + np.arange(-1, 2 + count % 2)[:, None]) % field.shape[axis]
-        offset = (np.arange(count) - 2 * coarse + 2) % count
-        weights = np.where(offset < 5, SPLINE[offset.clip(0, 4)], 0).astype(np.float32)
-        terms = [
-            jnp.take(field, places, axis, mode="clip") * (w if axis == -1 else w[:, None])
-            for places, w in zip(coarse, weights, strict=True)
-        ]
-        field = sum(terms[1:], terms[0])
-    return field
+def _padded(field: jax.Array, axis: int, before: int, after: int, mode: str) -> jax.Array:
+    widths = [(before, after) if a == axis % field.ndim else (0, 0) for a in range(field.ndim)]
+    return jnp.pad(field, widths, mode) if before or after else field
+
+
+def _halved(field: jax.Array, axis: int, matrix: jax.Array | None) -> jax.Array:
+    """`_halving` by the spline. A short axis has it as a matrix, which compiles far sooner."""
+    if matrix is not None:
+        pair = (field, matrix.T) if axis == -1 else (matrix, field)
+        return jnp.matmul(*pair, precision=HIGHEST)
+    even = _padded(field, axis, 0, field.shape[axis] % 2, "constant")
+    wide, count = lax.optimization_barrier(_padded(even, axis, 2, 2, "wrap")), even.shape[axis]
+    terms = [
+        np.float32(tap) * lax.slice_in_dim(wide, j, j + count, 2, axis)
+        for j, tap in enumerate(SPLINE)
+    ]
+    return jnp.asarray(lax.optimization_barrier(sum(terms[1:], terms[0])))
+
+
+def _doubled(field: jax.Array, axis: int, matrix: jax.Array | None, count: int) -> jax.Array:
+    """Its transpose, to `count` points."""
+    if matrix is not None:
+        pair = (field, matrix) if axis == -1 else (matrix.T, field)
+        return jnp.matmul(*pair, precision=HIGHEST)
+    wide, half = lax.optimization_barrier(_padded(field, axis, 1, 1, "wrap")), field.shape[axis]
+    taps = np.append(SPLINE, 0).reshape(3, 2, *[1] * (-1 - axis))[::-1].astype(np.float32)
+    terms = [
+        jnp.expand_dims(lax.slice_in_dim(wide, j, j + half, 1, axis), axis) * pair
+        for j, pair in enumerate(taps)
+    ]
+    shape = [2 * n if a == axis % field.ndim else n for a, n in enumerate(field.shape)]
+    return lax.slice_in_dim(sum(terms[1:], terms[0]).reshape(shape), 0, count, 1, axis)
 
 
 def _along_rows(field: jax.Array, transfer: jax.Array | None) -> jax.Array:
@@ -51,60 +70,83 @@ def _along_rows(field: jax.Array, transfer: jax.Array | None) -> jax.Array:
     return jnp.fft.irfft(jnp.fft.rfft(field) * transfer, field.shape[-1])
 
 
+class Level(NamedTuple):
+    rows: jax.Array | None  # see `_halved`
+    columns: jax.Array | None
+    areas: jax.Array  # of its rows
+    rounding: jax.Array | None  # where pixels are narrow, it makes the bumps round again
+
+
 class Pyramid(NamedTuple):
     """Level j has a bump at every 2^(j + 1)-th pixel."""
 
     root_areas: jax.Array
-    areas: tuple[jax.Array, ...]  # of each level's rows
-    # Where pixels are narrow, a filter along the rows makes the bumps round again.
-    rounding: tuple[jax.Array | None, ...]
+    levels: tuple[Level, ...]
 
     def apply(self, field: jax.Array, weigh: Callable[[int, jax.Array], jax.Array]) -> jax.Array:
         """Σ over bumps of bump × `weigh`(level, its overlap with a weighted map)."""
-        levels = [field * self.root_areas]
-        for _ in self.areas:
-            levels.append(jax.lax.optimization_barrier(2 * _halved(levels[-1], SPLINE)))
+        sums = [field * self.root_areas]
+        for level in self.levels:
+            sums.append(_halved(_halved(sums[-1], -2, level.rows), -1, level.columns))
         total: jax.Array | float = 0.0
-        for j in reversed(range(len(self.areas))):
-            own = weigh(j, _along_rows(levels[j + 1], self.rounding[j])) / self.areas[j]
-            own = jax.lax.optimization_barrier(total + _along_rows(own, self.rounding[j]))
-            total = 2 * _doubled(own, levels[j].shape)
+        for j, level in reversed(list(enumerate(self.levels))):
+            own = weigh(j, _along_rows(sums[j + 1], level.rounding)) * (
+                4.0 ** (j + 1) / level.areas
+            )
+            total = _doubled(
+                total + _along_rows(own, level.rounding), -1, level.columns, sums[j].shape[-1]
+            )
+            total = _doubled(total, -2, level.rows, sums[j].shape[-2])
         return total * self.root_areas
-
-    @jax.jit
-    def local_means(self, field: jax.Array) -> list[jax.Array]:
-        """Of a padded map, under the square of each bump."""
-        means = []
-        for rounding in self.rounding:
-            root = None if rounding is None else jnp.sqrt(rounding)
-            means.append(jnp.maximum(_along_rows(_halved(field, SQUARED), root), 0))
-            field = jax.lax.optimization_barrier(_halved(field, np.array([0.25, 0.5, 0.25])))
-        return means
 
 
 class Scales:
-    def __init__(self, grid: Grid, walls: Sequence[tuple[slice | int, ...]] = ()) -> None:
-        """`walls` are the rows and columns beyond which the transform takes a map to be 0."""
-        self._grid, self.walls = grid, walls
+    def __init__(
+        self, grid: Grid, walls: Sequence[tuple[slice | int, ...]] = (), leak: Array | float = 0.0
+    ) -> None:
+        """`walls` are the rows and columns beyond which the transform takes a map to be 0, and
+        `leak` is the share of a smooth map's power that it puts at each l.
+        """
+        self._grid, self.walls, self._leak = grid, walls, leak
         count = max(1, int(np.log2(min(grid.shape) / LEAST_SIDE)))
         self._variances = (4.0 ** np.arange(1, count + 1) - 1) / 3  # in pixels²
 
     def power_weights(self) -> Array:
         """The share of each level's squared norm at each l."""
-        ell = np.arange(self._grid.l_corner + 1)
-        weights = ell * np.exp(-np.outer(self._variances, (ell * self._grid.pixel_rad) ** 2))
-        return np.asarray(weights / weights.sum(1, keepdims=True))
+        turns = np.arange(self._grid.l_corner + 1) * self._grid.pixel_rad
+        core = turns * np.exp(-np.outer(self._variances, turns**2))
+        # A spline also has side lobes along both axes, which matter where a spectrum is steep.
+        spacings = 2.0 ** np.arange(len(self._variances))[:, None]
+        line = np.cumprod(np.cos(turns * spacings / 2) ** 8, axis=0) * (turns <= np.pi)
+        lobes = 2 * line * (turns * spacings > np.pi) / line.sum(1, keepdims=True)
+        return np.asarray(core / core.sum(1, keepdims=True) + lobes + self._leak)
 
-    def pyramid(self) -> Pyramid:
-        grid, areas, rounding = self._grid, [], []
-        rows, columns = np.broadcast_to(grid.areas, (grid.ny, 1)), grid.nx
+    def _levels(self) -> Iterator[tuple[tuple[int, int], Array, Array | None]]:
+        """The shape that each is made from, its rows' areas, and its rounding."""
+        shape, areas = self._grid.shape, np.broadcast_to(self._grid.areas, (self._grid.ny, 1))
         for j, variance in enumerate(self._variances):
-            rows, columns = (
-                (np.roll(rows, 1) + 2 * rows + np.roll(rows, -1))[::2] / 4,
-                -(-columns // 2),
-            )
+            smoothing, columns = _halving(shape[0], TENT), -(-shape[1] // 2)
+            areas = smoothing @ areas / smoothing.sum(1)[:, None]
             turns = 2 * np.pi * np.fft.rfftfreq(columns) / 2 ** (j + 1)
-            transfer = np.exp(-(turns**2) * variance * np.maximum(rows**-2.0 - 1, 0) / 2)
-            areas.append(np.float32(rows))
-            rounding.append(np.float32(transfer) if rows.min() < ROUND_ENOUGH else None)
-        return Pyramid(*jax.device_put((np.sqrt(grid.areas), tuple(areas), tuple(rounding))))
+            transfer = np.exp(-(turns**2) * variance * np.maximum(areas**-2.0 - 1, 0) / 2)
+            yield shape, areas, transfer.astype(np.float32) if areas.min() < ROUND_ENOUGH else None
+            shape = (len(areas), columns)
+
+    @cached_property
+    def pyramid(self) -> Pyramid:
+        def matrix(count: int) -> Array | None:
+            return _halving(count, SPLINE).toarray() if count <= LONGEST_MATRIX else None
+
+        levels = [(*map(matrix, shape), *rest) for shape, *rest in self._levels()]
+        root_areas, levels = jax.device_put((np.sqrt(self._grid.areas), levels))
+        return Pyramid(root_areas, tuple(Level(*level) for level in levels))
+
+    def local_means(self, field: Array) -> Iterator[Array]:
+        """Of a padded map, under the square of each level's bumps."""
+        for (ny, nx), _, rounding in self._levels():
+            mean, field = (
+                _halving(ny, taps) @ field @ _halving(nx, taps).T for taps in (SQUARED, TENT)
+            )
+            if rounding is not None:
+                mean = scipy.fft.irfft(scipy.fft.rfft(mean) * np.sqrt(rounding), mean.shape[1])
+            yield np.maximum(mean, 0)

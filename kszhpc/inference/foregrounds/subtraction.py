@@ -24,7 +24,7 @@ from kszhpc.sky.patch import Array
 from kszhpc.sky.primitives import HIGHEST
 from kszhpc.sky.synthesis import Synthesis, correlate
 
-TOLERANCE = 3e-4
+TOLERANCE, LEFT_SIGMA = 3e-4, 0.02  # the fit ends at either: relative, or in each amplitude
 
 
 class _Design(NamedTuple):
@@ -114,7 +114,8 @@ def fit_emission(
     design = _Design(sky.transform, sky.synthesis, templates, whitener, *filters)
     data = sky.on_modes(root) * sky.transform.to_modes(jnp.asarray(channel.tapered))
     pull = {"foregrounds": -world.device_sum(design.gradient(jnp.zeros(len(gram)), data))}
-    found = solve_across(_Regression(world, design), pull, TOLERANCE).require(
+    left = LEFT_SIGMA * len(gram) ** 0.5
+    found = solve_across(_Regression(world, design), pull, TOLERANCE, residual=left).require(
         "the fit of the foreground templates", "Check the maps' units, and any modulations."
     )["foregrounds"]
     model = sky.on_modes(sky.band.restrict(beam)) * world.device_sum(design.model(found))

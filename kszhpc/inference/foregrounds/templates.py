@@ -83,12 +83,15 @@ class Templates(NamedTuple):
     def forces(self, pull: jax.Array, force: jax.Array) -> jax.Array:
         """The transpose of both."""
 
-        def sums(a: jax.Array) -> jax.Array:
-            tau = entry(self.tau, a)
-            product = tau * pull.reshape(tau.shape)
-            return jnp.stack([jnp.sum(product), jnp.sum(product * tau * self.inverse_rms[a])])
+        flat = pull.reshape(self.tau.shape[1:])
 
-        first = jax.lax.map(sums, jnp.arange(len(self.tau)))
+        def clumps(a: jax.Array) -> jax.Array:
+            """As a product of a matrix and a vector, which a CPU sums far sooner."""
+            squares = (entry(self.tau, a) ** 2 * self.inverse_rms[a]).reshape(1, -1)
+            return jnp.dot(squares, flat.ravel(), precision=HIGHEST)[0]
+
+        means = jnp.dot(self.tau.reshape(len(self.tau), -1), flat.ravel(), precision=HIGHEST)
+        first = jnp.stack([means, jax.lax.map(clumps, jnp.arange(len(self.tau)))], axis=1)
         return jnp.concatenate([first, jnp.sum(self.modulations * force[:, None], (2, 3))], axis=1)
 
 

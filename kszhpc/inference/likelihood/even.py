@@ -26,7 +26,8 @@ class EvenLikelihood:
         if ksz is not None:
             residual -= weight * sky.to_modes(ksz.reshape(sky.shape) * self.taper)
         modes = jnp.asarray(residual)
-        return Misfit(sky.inner(modes, modes), sky.to_pixels(weight * modes) * self.taper, {})
+        chi2 = jnp.float32(0) if data is None else sky.inner(modes, modes)
+        return Misfit(chi2, sky.to_pixels(weight * modes) * self.taper, {})
 
     @jax.jit
     def _observation(self, temperature: jax.Array) -> Observation:

@@ -16,7 +16,7 @@ from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 from kszhpc.sky.scales import Pyramid
 
-GAIN, LEAST_CURVATURE, STIFF = 3.0, 1e-7, 0.3
+GAIN, LEAST_CURVATURE, STIFF = 5.0, 1e-7, 0.3
 
 
 class ManyScales(NamedTuple):
@@ -28,25 +28,24 @@ class ManyScales(NamedTuple):
     pyramid: Pyramid
     weights: tuple[jax.Array | None, ...]  # None for a level that is stiff enough as it is
     # The error of the filled map's χ² is about this many times the preconditioned residual.
-    error_share: float = 64.0
+    error_share: float = 12.0
 
     @classmethod
     def build(cls, sky: Sky, curvature: Array, keep: Array) -> "ManyScales":
-        pyramid, unit, held = sky.scales.pyramid(), np.eye(len(keep), dtype=np.float32), keep.copy()
+        unit, held = np.eye(len(keep), dtype=np.float32), keep.copy()
         for wall in sky.scales.walls:
             held[:, *wall] = 1
         evens = np.float32(np.tensordot(sky.scales.power_weights(), curvature, 1))
         weights: list[jax.Array | None] = []
-        for even, mean in zip(
-            evens + LEAST_CURVATURE * unit, pyramid.local_means(held), strict=True
-        ):
+        means = zip(*map(sky.scales.local_means, held), strict=True)
+        for even, mean in zip(evens + LEAST_CURVATURE * unit, means, strict=True):
             if np.linalg.eigvalsh(even)[0] >= STIFF:
                 weights.append(None)
                 continue
-            local = even + GAIN * np.moveaxis(mean, 0, -1)[..., None] * unit
+            local = even + GAIN * np.stack(mean, axis=-1)[..., None] * unit
             inverse = np.linalg.inv(local) if len(unit) > 1 else 1 / local
             weights.append(jnp.float32(GAIN * inverse.transpose(2, 3, 0, 1)))
-        return cls(pyramid, tuple(weights))
+        return cls(sky.scales.pyramid, tuple(weights))
 
     def apply(self, residual: jax.Array) -> jax.Array:
         def weigh(level: int, overlaps: jax.Array) -> jax.Array:

@@ -26,7 +26,7 @@ class Likelihood(Protocol):
     """χ² = (T - B k)ᵀ C⁻¹ (T - B k), where B includes the cut to the band."""
 
     def misfit(self, data: Observation | None, ksz: jax.Array | None, position: Tree) -> Misfit:
-        """What is None or absent is zero, so without data this is a Hessian product."""
+        """What is None or absent is zero, so without data this is a Hessian product, with no χ²."""
 
     def gaps(self, temperature: jax.Array, tolerance: float) -> Solution:
         """Its own unknowns, fitted to a weighted map."""
@@ -50,6 +50,10 @@ class FilteredCmb(NamedTuple):
     status: Solution
 
     def checked(self) -> "FilteredCmb":
-        mend = "Check the units of the map and its noise, or raise solver.filter_tolerance."
-        self.status.require("filling the mask of the CMB map", mend)
+        require_filled(self.status)
         return self
+
+
+def require_filled(status: Solution) -> None:
+    mend = "Check the units of the map and its noise, or raise solver.filter_tolerance."
+    status.require("filling the mask of the CMB map", mend)

@@ -69,7 +69,8 @@ class MaskedLikelihood:
         gradient = jnp.sqrt(self.keep) * cost - rms * sky.to_pixels(filtered)
         filtered += self._inverse(sky.to_modes(rms * gradient))
         pull = sky.to_pixels(jnp.sum(self.beam * filtered, axis=0))
-        return Misfit(sky.inner(modes, modes) + jnp.sum(cost**2), pull, {"gaps": gradient})
+        chi2 = jnp.float32(0) if data is None else sky.inner(modes, modes) + jnp.sum(cost**2)
+        return Misfit(chi2, pull, {"gaps": gradient})
 
     @jax.jit
     def gaps(self, temperature: jax.Array, tolerance: float) -> Solution:

@@ -6,6 +6,7 @@ import numpy as np
 
 from kszhpc.inference.likelihood.interface import FilteredCmb
 from kszhpc.inference.likelihood.noise import EvenNoise
+from kszhpc.inference.solvers.interface import Solution
 from kszhpc.sky.patch import Array
 
 RINGING = 0.1  # of the brightest source's peak, which its filtered rings stay below
@@ -19,11 +20,9 @@ class Channel:
     stated_cl: Array  # the map's power, with the even part of that noise
     allowed_cl: Array  # how much more would be no surprise
     map_cl: Array  # the best estimate of its power so far
-    cmb: FilteredCmb
-
-    @property
-    def filled(self) -> Array:
-        return np.asarray(self.cmb.temperature).reshape(self.noise.sky.shape)
+    filled: Array  # weighted, and continued smoothly under its mask
+    fill: Solution  # how that went
+    cmb: FilteredCmb | None  # which is large, and is kept only if it is to be used again
 
     @property
     def tapered(self) -> Array:
@@ -40,6 +39,7 @@ class Channel:
 
         Fainter ones are left until the brightest are masked.
         """
+        assert self.cmb
         window = self.window()
         pull = np.asarray(self.cmb.likelihood.misfit(self.cmb.data, None, {}).pull)
         height = np.abs(pull) * (window > 0) / np.maximum(window, 0.1)

@@ -60,7 +60,8 @@ class Combined(Observed):
     foregrounds: Foregrounds | None  # what the nuisance templates found, if they were tried
     subtracted: bool  # whether that has been taken out of the maps
     noise: EvenNoise
-    total: FilteredCmb  # with all of the kSZ as noise
+    filled: jax.Array | Array  # the channels' maps, continued under their masks
+    pull: jax.Array  # B C⁻¹ T, with all of the kSZ as noise
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class Problem(Combined):
     def residual_cmb(self, world: World, map_cl: Array) -> FilteredCmb:
         """The map as a posterior sees it, if what its model leaves has that power."""
         likelihood = self.residual_noise.likelihood(world, map_cl, self.spectra.beam)
-        start = self.total.temperature
+        start = self.filled
         return filter_cmb(world, likelihood, start, self.tracers.tolerance).checked()
 
 

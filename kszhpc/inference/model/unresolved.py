@@ -6,6 +6,7 @@ posteriors solve for v + w, whose prior has w's power added, and v is then its e
 the sum.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,8 @@ from kszhpc.inference.solvers.interface import Tree
 from kszhpc.sky.patch import Array
 from kszhpc.sky.synthesis import correlate
 
-STEPS, DRAWS = 6, 2
+MOST_STEPS, ROUGH = 6, 0.03  # of a first reconstruction
+MANY_MODES = 20_000  # with these, one draw and half of the shifts are precise enough
 SHIFTS = ((1, 0), (0, 1), (-1, 1), (-1, -1))  # in units of about 2π / l_split
 DETECTED = 2.0  # σ
 FAINT = 0.15  # the velocity's power over the noise, in the modes that measure w
@@ -42,22 +44,21 @@ def _clustered_part(world: World, problem: Problem) -> Array:
     """
     sky, modes, spectra, rows = problem.sky, problem.sky.modes, problem.spectra, []
     weight = sky.band.restrict(spectra.beam**2 * problem.noise.mean_inverse(problem.power.total))
-    smoothing = np.exp(-((np.arange(sky.length) / sky.band.l_split) ** 2) / 2)
-
-    def smoothed(field: Array) -> Array:
-        return sky.weighted(sky.filtered(sky.weighted(field), smoothing), -1)
-
+    whitened, cells = sky.device_filter().apply, sky.cells
     for row, a in enumerate(problem.bins):
         weights = problem.tracers.completeness(a)
         inside = np.ones(sky.shape, bool) if weights is None else weights > 0
-        local = sky.weighted(sky.filtered(np.asarray(problem.templates[row]), weight**0.5), -1) ** 2
-        share = np.maximum(smoothed(inside.astype(np.float32)), 0.1)
-        local = smoothed(local * inside) / share
-        logs = np.log(np.maximum(local, 1e-3 * local[inside].mean() + 1e-30))
-        squares = sky.large_scales((logs - logs[inside].mean()) * inside) ** 2
+        local = whitened(problem.templates[row].reshape(sky.shape), np.float32(weight**0.5))
+        areas = cells.sums(sky.weighted(inside.astype(np.float32), 2))
+        sums = cells.sums(np.square(np.asarray(local)) * inside)
+        least = 1e-3 * sums.sum() / areas.sum() + 1e-30
+        logs = np.log(np.maximum(sums / np.maximum(areas, 1e-30), least))
+        contrast = cells.spread(logs - np.average(logs, weights=areas), sky.shape) * inside
+        squares = sky.large_scales(contrast) ** 2
         rows.append(modes.ring_mean(squares) * modes.area_sr / sky.area_sr(inside))
     at, counts = np.rint(modes.ring_ell).astype(int), modes.used.sum(1)
-    measured = world.all_bins(np.array(rows)).T / smoothing[at, None] ** 2
+    window = np.sinc(at * cells.side * sky.pixel_sr**0.5 / (2 * np.pi)) ** 2
+    measured = world.all_bins(np.array(rows)).T / np.maximum(window, 0.3)[:, None]
     counts = counts * (modes.ring_ell > sky.lowest_l)
     levels = counts @ measured / max(counts.sum(), 1) + 1e-30
     matter = spectra.matter_cl[:, at].T
@@ -84,6 +85,11 @@ class _Excess:
         self.chosen, self._seen = faint | (ell >= 0.7 * ell.max()), problem.noise.seen() > 0
         self.counts = sky.modes.used.sum(1)[:, None] * self.chosen
         self._modes = self.counts.sum(0) * sky.data_share * sky.crop(self._seen).mean()
+        self.plenty = self._modes.sum() > MANY_MODES
+        self._shares = {
+            steps: max(sky.nudged(self._seen, steps)[self._seen].mean(), 0.1)
+            for steps in SHIFTS[: 2 if self.plenty else 4]
+        }
 
     def _power(self, pull: Array) -> Array:
         force = np.asarray(
@@ -94,27 +100,29 @@ class _Excess:
     def __call__(self, pull: jax.Array, fitted: bool) -> tuple[Array, Array]:
         """For each bin, the excess and the power of the two apart. A fit leaves 1 / (1 + C R)."""
         apart = np.zeros(1)
-        for steps in SHIFTS:
-            moved, seen = (
-                self.problem.sky.nudged(m, steps) for m in (np.asarray(pull), self._seen)
-            )
-            apart = apart + self._power(moved) / max(seen[self._seen].mean(), 0.1) / len(SHIFTS)
+        for steps, share in self._shares.items():
+            moved = self.problem.sky.nudged(np.asarray(pull), steps)
+            apart = apart + self._power(moved) / share / len(self._shares)
         expected = apart * (1 + self._signal) ** (-1 if fitted else 1)
         return np.sum(self._power(np.asarray(pull)) - expected, 0), apart.sum(0) + 1e-300
 
     def significance(self, found: Array, apart: Array) -> float:
         overlap = np.sum(self.problem.response.correlation**2) / len(found)
-        scatter = np.sqrt(2 * (1 + 1 / len(SHIFTS)) * overlap * np.sum(1 / self._modes))
+        scatter = np.sqrt(2 * (1 + 1 / len(self._shares)) * overlap * np.sum(1 / self._modes))
         return self.world.broadcast(float(np.sum(found / apart) / scatter))
 
 
-def _roughly(posterior: VelocityPosterior, pull: Tree) -> Tree:
-    """A fixed number of steps, so that the answer changes smoothly with rounding."""
-    solver = ConjugateGradients()
-    state = solver.begin(posterior, pull)
-    for _ in range(STEPS):
+def _roughly(
+    posterior: VelocityPosterior, pull: Tree, steps: int | None = None
+) -> tuple[Tree, int]:
+    """In that many steps, or else in as many as it takes, which it also returns."""
+    solver, world = ConjugateGradients(), posterior.world
+    state = solver.begin(posterior, pull, most=posterior.largest_scale)
+    for taken in range(1, (steps or MOST_STEPS) + 1):  # noqa: B007
         state = solver.step(posterior, state)
-    return posterior.world.from_first(state["position"])
+        if not steps and world.broadcast(float(state["convergence"])) < ROUGH:
+            break
+    return world.from_first(state["position"]), taken
 
 
 def fit_unresolved(
@@ -127,25 +135,26 @@ def fit_unresolved(
     that level is white.
     """
     excess, bins = _Excess(world, problem), problem.spectra.bins
-    unfitted = posterior.likelihood.misfit(posterior.data, None, {}).pull
-    if excess.significance(*excess(unfitted, False)) < DETECTED:
+    if excess.significance(*excess(problem.pull, False)) < DETECTED:
         return None
-    position = _roughly(posterior, posterior.at_zero()[1])
-    velocity = posterior.velocity(position)
-    found, apart = excess(posterior.misfit(posterior.data, velocity, position).pull, True)
+    position, steps = _roughly(posterior, posterior.at_zero()[1])
+    model = posterior.model(posterior.velocity(position), position)
+    found, apart = excess(posterior.likelihood.misfit(posterior.data, model, position).pull, True)
+    missed_cl = partial(_missed_ksz, problem, _residual_power(problem, np.asarray(model)))
+    del model, position
     if (sigmas := excess.significance(found, apart)) <= DETECTED:
         return None
     unit, used = np.zeros(bins), problem.sky.modes.used
     none = {term.field: 0 * term.observed for term in posterior.terms}
-    for draw in range(DRAWS):
+    for draw in range(draws := 1 if excess.plenty else 2):
         white = [
             np.random.default_rng([0x5B1, draw, a]).standard_normal(used.shape)
             for a in problem.bins
         ]
         w = jax.numpy.float32(used * np.array(white))
-        fitted = _roughly(posterior, posterior.pull(posterior.misfit(None, -w, {}), none))
+        fitted = _roughly(posterior, posterior.pull(posterior.misfit(None, -w, {}), none), steps)[0]
         left = posterior.misfit(None, posterior.velocity(fitted) - w, fitted)
-        unit += excess(left.pull, True)[0] / DRAWS
+        unit += excess(left.pull, True)[0] / draws
     near = (
         np.exp(-((np.subtract.outer(*[np.arange(bins)] * 2) / max(3, bins / 6)) ** 2) / 2) / apart
     )
@@ -155,20 +164,19 @@ def fit_unresolved(
     power = clustered * np.minimum(level / expected, 1) + np.maximum(level - expected, 0)
     measured = pooled / (near @ apart) / np.average(problem.response.rings, 0, excess.counts)
     noise = power + np.maximum(measured - np.average(power, 0, excess.counts), 0)
-    missed_cl = _missed_ksz(problem, power, np.asarray(posterior.model(velocity, position)))
-    return world.broadcast(Unresolved(power, noise, missed_cl))
+    return world.broadcast(Unresolved(power, noise, missed_cl(power)))
 
 
-def _missed_ksz(problem: Problem, power: Array, model: Array) -> Array:
+def _residual_power(problem: Problem, model: Array) -> dict[str, Array]:
+    left = problem.noise.combined(np.asarray(problem.filled))
+    left = left - problem.sky.filtered(model, problem.spectra.beam)
+    return cmb_band_powers(problem.power, problem.noise, left, problem.power.given_templates)
+
+
+def _missed_ksz(problem: Problem, found: dict[str, Array], power: Array) -> Array:
     """The kSZ power that the residual has beyond the model's, less that of w itself."""
     sky, spectra, cmb = problem.sky, problem.spectra, problem.power
-    left = problem.noise.combined(np.asarray(problem.total.temperature)) - sky.filtered(
-        model, spectra.beam
-    )
-    found, shape = (
-        cmb_band_powers(cmb, problem.noise, left, cmb.given_templates),
-        cmb.ksz_cl(spectra.tracers.ee),
-    )
+    shape = cmb.ksz_cl(spectra.tracers.ee)
     unit = (
         np.interp(found["ell"], np.arange(sky.length), shape * spectra.beam**2) / found["model_cl"]
     )

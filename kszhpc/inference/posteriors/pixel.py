@@ -58,7 +58,7 @@ class PixelPosterior:
         power, taper = spectra.velocity.diagonal(ell).T[bins], problem.noise.taper
         template = spectra.ksz_amplitude[:, None] * tracers.ge / np.maximum(tracers.gg, 1e-60)
         return cls(
-            temperature=jnp.asarray(problem.total.temperature * taper, jnp.float32),
+            temperature=jnp.asarray(problem.filled * taper, jnp.float32),
             galaxies=sky.transform.to_modes(stack_bins(problem.tracers.filled(), shape)),
             first_velocity=stack_bins(map(sky.synthesis.to_map, np.float32(first_velocity)), shape),  # type: ignore[call-overload]
             noise_root=root(map_cl - spectra.beam**2 * spectra.sky_cl),

@@ -39,8 +39,7 @@ def quadratic_estimate(world: World, problem: Problem) -> QuadraticEstimate:
     Where photo-z errors make templates overlap, v̂_a measures a window over the bins whose
     weights add up to one. Under masks the map is divided by the local response.
     """
-    sky, power, total = problem.sky, problem.power, problem.total
-    filtered = total.likelihood.misfit(total.data, None, {}).pull
+    sky, power, filtered = problem.sky, problem.power, problem.pull
     pull = correlate(sky.synthesis, problem.templates, filtered)
     inverse_cl = problem.noise.mean_inverse(power.total)
     response = power.response(world, power.template.resolved, inverse_cl)

@@ -48,9 +48,10 @@ def read_channels(
         source = _Map(
             *_name(dataset.header, index), temperature, ivar, stated.channel(index), explained_cl
         )
-        channels.append(
-            _without_sources(world, plan, partial(_channel, world, plan, source, signal_cl), seen)
+        channel = _without_sources(
+            world, plan, partial(_channel, world, plan, source, signal_cl), seen
         )
+        channels.append(replace(channel, cmb=None) if plan.traits.refiltered else channel)
     return channels
 
 
@@ -98,7 +99,10 @@ def _channel(
     centred = (temperature - np.float32(np.mean(temperature, dtype=float, where=where))) * where
     likelihood = noise.likelihood(world, map_cl, stated.beam)
     cmb = filter_cmb(world, likelihood, sky.embed(centred), config.solver.filter_tolerance)
-    return Channel(name, stated.beam, noise, sky_cl + noise.cl, allowed_cl, map_cl, cmb)
+    filled = np.asarray(cmb.temperature).reshape(sky.shape)
+    return Channel(
+        name, stated.beam, noise, sky_cl + noise.cl, allowed_cl, map_cl, filled, cmb.status, cmb
+    )
 
 
 def _without_sources(

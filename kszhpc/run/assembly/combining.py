@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from kszhpc.cluster import memory
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset
@@ -13,6 +14,7 @@ from kszhpc.inference.foregrounds.overlaps import Overlaps
 from kszhpc.inference.foregrounds.subtraction import Emission, Foregrounds, fit_emission
 from kszhpc.inference.foregrounds.templates import build_templates
 from kszhpc.inference.likelihood.channels import ChannelNoise
+from kszhpc.inference.likelihood.interface import FilteredCmb, require_filled
 from kszhpc.inference.likelihood.noise import EvenNoise
 from kszhpc.inference.model.channel import Channel
 from kszhpc.inference.model.cmb_power import CmbPower
@@ -27,14 +29,18 @@ LEAST_OVERLAP = 0.1  # of the smallest footprint, for the channels' cross-power 
 DEPROJECTED = 1e3  # the power that such a foreground is given, over the noise's
 
 
-def combine(world: World, plan: Plan, dataset: Dataset, observed: Observed) -> Combined:
+def combine(
+    world: World, plan: Plan, dataset: Dataset, observed: Observed
+) -> tuple[Combined, FilteredCmb]:
+    """Also returns the maps under that likelihood."""
     (config, sky, _, traits), spectra, channels = plan, observed.spectra, observed.channels
     for channel in channels:
-        channel.cmb.checked()
+        require_filled(channel.fill)
     tau = stack_bins(observed.electrons.templates(world), (len(observed.bins), *sky.synthesis.rows))
     beams, extra_cl = np.array([c.beam for c in channels]), dataset.instrument(sky.band).extra_cl
     more = beams * beams[:, None] * extra_cl * (extra_cl.ndim > 1)  # beyond what all channels share
     foregrounds = None
+    memory.release_freed()
     if traits.noise_fitted:  # in place of any that is stated
         spectra = replace(spectra, sky_cl=spectra.sky_cl - (extra_cl if extra_cl.ndim == 1 else 0))
         known = (
@@ -45,19 +51,25 @@ def combine(world: World, plan: Plan, dataset: Dataset, observed: Observed) -> C
         foregrounds, maps = fit_foregrounds(world, dataset, observed, tau, channels)
     if traits.marginalised:
         channels = list(map(subtracted, channels, maps))
+        del maps
     if traits.marginalised and traits.noise_fitted:
         more, channels = _with_fitted_power(world, channels, known)
 
+    memory.release_freed()
     noise = joint_noise(config, dataset, channels, more)
     spectra = replace(spectra, noise_cl=noise.cl)
     power, total = CmbPower(sky, spectra, observed.power.template), channels[0].cmb
-    if len(channels) > 1 or traits.noise_fitted or traits.marginalised:
+    if total is None:
         likelihood, start = (
             noise.likelihood(world, power.total, spectra.beam),
             np.array([c.filled for c in channels]),
         )
         total = filter_cmb(world, likelihood, start, observed.tracers.tolerance).checked()
-    changed = {"spectra": spectra, "power": power, "channels": channels}
+    changed = {
+        "spectra": spectra,
+        "power": power,
+        "channels": [replace(c, cmb=None) for c in channels],
+    }
     parts: dict[str, Any] = vars(observed) | changed
     return Combined(
         **parts,
@@ -65,8 +77,9 @@ def combine(world: World, plan: Plan, dataset: Dataset, observed: Observed) -> C
         foregrounds=foregrounds,
         subtracted=traits.marginalised,
         noise=noise,
-        total=total,
-    )
+        filled=total.temperature,
+        pull=total.likelihood.misfit(total.data, None, {}).pull,
+    ), total
 
 
 def fit_foregrounds(
@@ -89,8 +102,7 @@ def fit_foregrounds(
 
 
 def subtracted(channel: Channel, emission: Array) -> Channel:
-    """Only its filled map is kept up to date."""
-    return replace(channel, cmb=channel.cmb._replace(temperature=channel.filled - emission))
+    return replace(channel, filled=channel.filled - emission)
 
 
 def _with_fitted_power(

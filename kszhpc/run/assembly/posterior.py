@@ -109,4 +109,4 @@ def _papers_recipe(world: World, config: Config, problem: Problem) -> Assembly:
         ("cmb", given.rate_cmb or 27.0),
     )
     solver = Adam(rates, 0.9, 0.999, 1e-8, given.decay, given.decay_steps)
-    return Assembly(PixelPosterior.build(world, problem, first), solver, problem.total.temperature)
+    return Assembly(PixelPosterior.build(world, problem, first), solver, problem.filled)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
+from kszhpc.cluster import memory
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset
@@ -89,16 +90,15 @@ def prior_for(
 
 
 def build_problem(world: World, plan: Plan, dataset: Dataset, observed: Observed) -> Problem:
-    combined = combine(world, plan, dataset, observed)
+    combined, total = combine(world, plan, dataset, observed)
     prior = prior_for(
         world, plan.config, dataset.header, plan.sky, combined.spectra, combined.tracers
     )
     problem = _completed(world, combined, prior, None)
+    memory.release_freed()
     if not plan.traits.unresolved:
         return problem
-    if not (
-        found := fit_unresolved(world, problem, velocity_posterior(world, problem, problem.total))
-    ):
+    if not (found := fit_unresolved(world, problem, velocity_posterior(world, problem, total))):
         return problem
     rms = np.sqrt(plan.sky.modes.pixel_variance(found.power))
     log.info("the velocity that the bins leave out acts as %.0f to %.0f km/s", rms.min(), rms.max())

@@ -40,7 +40,7 @@ def labels(observed: Observed, source: str) -> list[str]:
 
 
 def total_power(problem: Problem) -> dict[str, Array]:
-    combined = problem.noise.combined(np.asarray(problem.total.temperature))
+    combined = problem.noise.combined(np.asarray(problem.filled))
     return cmb_band_powers(problem.power, problem.noise, combined, problem.power.total)
 
 

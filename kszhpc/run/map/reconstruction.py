@@ -56,6 +56,7 @@ def _run(job: Job, data: Opened, solve: Solve, platform: str) -> dict[str, Any]:
     problem, power = data.problem(spectra)
     assembly = assemble(world, config, problem)
     solve.watch.check_signals()
+    memory.release_freed()
     position = solve.run(assembly.solver, assembly.posterior, candidates)["position"]
     seconds = time.monotonic() - dataset.seconds_reading - began
     summary = _summary(job, data, solve, platform, seconds)

@@ -65,6 +65,10 @@ class Sphere(Sky):
         """It is turned about the poles, which alone keeps the pixels' shape."""
         return np.roll(field, round(fractions[1] * self.patch.nx), 1)
 
+    def nudged(self, field: Array, steps: tuple[int, int]) -> Array:
+        """Likewise, by another angle for each direction."""
+        return np.roll(field.reshape(self.shape), (3 * steps[0] + 5 * steps[1]) * self.cells.side, 1)
+
     @cached_property
     def cells(self) -> Cells:
         return Cells(self.grid, self.band.l_split)
@@ -192,6 +196,10 @@ class StripSphere(Sphere):
 
     def shared(self, world: World) -> Sky:
         return self
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales(self.grid, [np.s_[0, :], np.s_[-1, :]], self.transform.leak())
 
     @cached_property
     def _index(self) -> Array:

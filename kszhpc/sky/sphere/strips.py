@@ -26,6 +26,11 @@ STRIDE, OVERLAP = 64, 32  # rows
 HEIGHT = STRIDE + OVERLAP
 
 
+def _window() -> Array:
+    inward = np.minimum(np.arange(HEIGHT), np.arange(HEIGHT)[::-1]) + 0.5
+    return np.asarray(np.sin(np.pi / 2 * np.minimum(inward / OVERLAP, 1)))
+
+
 def distortion(grid: Rings) -> float:
     """The largest change of ln cos δ from one strip to the next."""
     return float(STRIDE * grid.pixel_rad / np.abs(np.tan(grid.theta)).min())
@@ -50,16 +55,19 @@ class Strips:
     @cached_property
     def _windows(self) -> Array:
         """With the FFT's normalisation: (strips, HEIGHT, 1)."""
-        inward = np.minimum(np.arange(HEIGHT), np.arange(HEIGHT)[::-1]) + 0.5
-        window = np.sin(np.pi / 2 * np.minimum(inward / OVERLAP, 1)) / np.sqrt(
-            HEIGHT * self.grid.nx
-        )
+        window = _window() / np.sqrt(HEIGHT * self.grid.nx)
         inside = (self._rows >= 0) & (self._rows < self.grid.ny)
         return np.asarray((window * inside)[..., None], np.float32)
 
     @property
     def size(self) -> int:
         return self._rows.size * (self.grid.nx // 2 + 1)
+
+    def leak(self) -> Array:
+        """The share of a constant map's power that the windows put at each l above 0."""
+        power = np.abs(np.fft.fft(_window())) ** 2
+        ell = np.rint(np.abs(np.fft.fftfreq(HEIGHT)) * 2 * self.grid.count).astype(int)
+        return np.bincount(ell[1:], power[1:] / power.sum(), self.grid.count + 1)
 
     def ell(self) -> Array:
         grid = self.grid
