@@ -18,7 +18,9 @@ ARCMIN = np.radians(1 / 60)
 # Each tells from longitudes and latitudes in degrees whether they are observed.
 FOOTPRINTS = {
     "band": lambda lon, lat: (np.abs((lon + 180) % 360 - 170) < 90) & (lat > -30) & (lat < 45),
-    "two caps": lambda lon, lat: np.abs(hp.dir2vec(lon, lat, lonlat=True).T @ [0.6, 0.0, 0.8]) > 0.6,
+    "two caps": lambda lon, lat: (
+        np.abs(hp.dir2vec(lon, lat, lonlat=True).T @ [0.6, 0.0, 0.8]) > 0.6
+    ),
     "polar cap": lambda lon, lat: lat < -25,
     "whole": lambda lon, lat: lat < 91,
 }
@@ -47,7 +49,9 @@ class SphereSky:
         other = object.__new__(SphereSky)
         other.__dict__ = vars(self) | {"cmb": rotator.rotate_alm(self.cmb)}
         for name in ("velocities", "galaxies"):
-            setattr(other, name, [rotator.rotate_alm(np.complex128(alm)) for alm in getattr(self, name)])
+            setattr(
+                other, name, [rotator.rotate_alm(np.complex128(alm)) for alm in getattr(self, name)]
+            )
         return other
 
     def write(self, folder, form="healpix"):
@@ -56,17 +60,21 @@ class SphereSky:
         for name, alm in maps.items():
             path = str(folder / f"{name}.fits")
             if form == "healpix":
-                hp.write_map(path, hp.alm2map(alm, self.nside), coord="C", dtype="f4", overwrite=True)
+                hp.write_map(
+                    path, hp.alm2map(alm, self.nside), coord="C", dtype="f4", overwrite=True
+                )
             else:
                 geometry = enmap.fullsky_geometry(shape=(3 * self.nside, 6 * self.nside))
-                enmap.write_map(path, curvedsky.alm2map(np.complex64(alm), enmap.zeros(*geometry, "f4")))
+                enmap.write_map(
+                    path, curvedsky.alm2map(np.complex64(alm), enmap.zeros(*geometry, "f4"))
+                )
         (folder / "config.toml").write_text(
             f'[data]\npath = "dataset.h5"\n[output]\nfigure = false\noverwrite = true\n'
             f'[model]\nposterior = "velocity"\nl_max = {self.l_max}\nl_split = {self.l_split}\n'
             f"gas_fraction = {GAS}\n[experiment]\nnoise_uk_arcmin = {NOISE}\nbeam_arcmin = 0\n"
             f"[survey]\nz_edges = {self.edges}\nbias = {BIAS}\nper_arcmin2 = {PER_ARCMIN2}\n"
             '[prepare]\nsky = "curved"\n[prepare.cmb]\npath = "cmb.fits"\nunit = "uK"\n'
-            f'[prepare.galaxies]\npaths = {[f"{name}.fits" for name in list(maps)[1:]]}\n'
+            f"[prepare.galaxies]\npaths = {[f'{name}.fits' for name in list(maps)[1:]]}\n"
             'kind = "overdensity"\npixel_window = false\n'
         )
         return folder / "config.toml"
@@ -87,5 +95,9 @@ def masked(folder, observed, nside=128):
 def scattered(count, lon, lat, random):
     """A catalogue that is uniform between those longitudes and latitudes."""
     sines = random.uniform(*np.sin(np.radians(lat)), count)
-    columns = random.uniform(*lon, count) % 360, np.degrees(np.arcsin(sines)), random.uniform(0.4, 1.1, count)
+    columns = (
+        random.uniform(*lon, count) % 360,
+        np.degrees(np.arcsin(sines)),
+        random.uniform(0.4, 1.1, count),
+    )
     return Table([np.float64(column) for column in columns], names=("RA", "DEC", "Z"))

@@ -18,6 +18,7 @@ from kszhpc.readers.units import in_units_of
 from kszhpc.sky.patch import Array
 
 KEY = "prepare.galaxies"
+FEW_PIXELS = 8e6  # the layouts of all tiles are then kept from bin to bin
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,8 @@ class MapCutter:
             )
         self.pixel_rad = self._first.pixel_rad if source.pixel_window else None
         self.check = FootprintCheck(source.paths[0], target.patch.shape, "prepare.galaxy_mask")
-        # A flat patch has one tile, which is then read and laid out once.
-        self._read, self._layout = lru_cache(1)(self._read_tile), lru_cache(1)(self._lay_out)
+        kept = len(target.tiles) if math.prod(target.patch.shape) < FEW_PIXELS else 1
+        self._read, self._layout = lru_cache(1)(self._read_tile), lru_cache(kept)(self._lay_out)
 
     def _open(self, index: int, tile: Target) -> Region:
         given = self.source
@@ -84,7 +85,7 @@ class MapCutter:
         weights = np.isfinite(values).astype(np.float32)
         for mask in filter(None, (self.masks.on(tile, None), self.masks.on(tile, index))):
             weights *= sample_onto(*mask, region)
-        return weights, tile.area.places(region.positions()).ravel()
+        return weights, tile.area.places(region.positions()).ravel().astype(np.int32)
 
     def _completeness(self, index: int) -> Array | None:
         def of_tile(tile: Target) -> Arrays:

@@ -15,6 +15,10 @@ RELAXATIONS = 40
 
 def rim(pixels: Array, others: Array, neighbours: Neighbours) -> Array:
     """Those of `pixels` that touch a pixel where `others` is true."""
+    if np.count_nonzero(others) < len(pixels) // 2:  # it is quicker from the other side
+        among = np.zeros(len(others), bool)
+        among[pixels] = True
+        return _next_layer(rim(np.flatnonzero(others), among, neighbours), among, neighbours)
     others = np.append(others, False)
     parts = np.array_split(pixels, 1 + len(pixels) // CHUNK)
     return np.concatenate([part[others[neighbours(part)].any(0)] for part in parts])

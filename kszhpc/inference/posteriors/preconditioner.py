@@ -132,5 +132,5 @@ class MeanPreconditioner(NamedTuple):
 @jax.jit
 def _relaxed(inner: MaskPreconditioner, forces: jax.Array) -> tuple[jax.Array, jax.Array]:
     """About H⁻¹ × each force, and H × that."""
-    change = jax.lax.map(inner.solve, forces)
+    change = jax.lax.map(inner.solve, forces, batch_size=min(len(forces), 8))
     return change, jax.lax.map(inner.product, change)

@@ -42,14 +42,22 @@ class Bench:
     ranks: int
     repeats: int
     launcher: str | None
+    dataset: Path | None = None  # where a mock is kept from run to run, if anywhere
 
     def _command(self, name: str, config: Path, keys: list[str], **variables: str) -> float:
-        paths = (f"data.path={self.folder}/mock.h5", f"output.directory={self.folder}/run")
+        paths = (
+            f"data.path={self.dataset or self.folder / 'mock.h5'}",
+            f"output.directory={self.folder}/run",
+        )
         sets = [f"--set={key}" for key in (*keys, *paths, "cluster.threads=1")]
         command = [*launching.script_command(name), str(config), "--overwrite", *sets]
         started = time.perf_counter()
         launching.launch(self.launcher, self.ranks, command, True, **variables)
         return time.perf_counter() - started
+
+    def simulate(self, config: Path, keys: list[str]) -> None:
+        if not (self.dataset and self.dataset.exists()):
+            self._command("kszhpc-simulate", config, keys)
 
     def _job(self, config: Path, keys: list[str], cold: bool = False) -> Row:
         shutil.rmtree(self.folder / "run", ignore_errors=True)
@@ -68,7 +76,7 @@ class Bench:
             "error": scores.squared_error("map", np.arange(summary["bins"])),
         }
 
-    def _medians(self, config: Path, keys: list[str]) -> Row:
+    def medians(self, config: Path, keys: list[str]) -> Row:
         runs = [self._job(config, keys) for _ in range(self.repeats)]
         return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
 
@@ -76,14 +84,14 @@ class Bench:
         """Medians with the compilation cache filled, and one run without it."""
         cold = self._job(config, keys, cold=True)
         self._job(config, [*keys, "solver.max_steps=1", *NO_CHECKPOINTS])
-        return self._medians(config, keys) | {
+        return self.medians(config, keys) | {
             f"cold_{name}": cold[name] for name in ("wall", "solve", "compiling")
         }
 
     def posteriors(
         self, config: Path, keys: list[str], pixels: int, bins: int, names: list[str]
     ) -> dict[str, Row]:
-        self._command("kszhpc-simulate", config, keys)
+        self.simulate(config, keys)
         rows = {}
         for name in names:
             log.info("timing `%s`", name)
@@ -97,7 +105,7 @@ class Bench:
 
     def against_baseline(self, recipe: Path, keys: list[str]) -> dict[str, Row]:
         """`velocity` on the recipe's mock: converged, and stopped once it has no more noise."""
-        self._command("kszhpc-simulate", recipe, keys)
+        self.simulate(recipe, keys)
         solver = ("solver.method=cg", "solver.coordinates=whitened", "solver.tolerance=1e-3")
         ours = [*keys, "model.posterior=velocity", "model.prior=coupled", *solver]
         log.info("timing the baseline")
@@ -106,7 +114,7 @@ class Bench:
         for steps in range(1, int(rows["velocity"]["steps"])):
             stopped = [*ours, f"solver.max_steps={steps}", *NO_CHECKPOINTS]
             if _no_noisier(row := self._job(recipe, stopped), rows["baseline"]):
-                repeated = self._medians(recipe, stopped) if self.repeats > 1 else row
+                repeated = self.medians(recipe, stopped) if self.repeats > 1 else row
                 return rows | {"velocity, stopped early": repeated}
         return rows
 

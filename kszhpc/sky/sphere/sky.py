@@ -67,7 +67,9 @@ class Sphere(Sky):
 
     def nudged(self, field: Array, steps: tuple[int, int]) -> Array:
         """Likewise, by another angle for each direction."""
-        return np.roll(field.reshape(self.shape), (3 * steps[0] + 5 * steps[1]) * self.cells.side, 1)
+        return np.roll(
+            field.reshape(self.shape), (3 * steps[0] + 5 * steps[1]) * self.cells.side, 1
+        )
 
     @cached_property
     def cells(self) -> Cells:
