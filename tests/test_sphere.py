@@ -112,8 +112,7 @@ def test_transforms_keep_sums_of_squares_and_give_symmetric_filters(box, transfo
 @pytest.mark.parametrize(("dec", "most"), [((-3, 3), 5e-3), ((33, 39), 1e-2)])
 def test_strips_give_the_exact_inverse_variance_filter(dec, most):
     patch, band = Rings.whole(3600).between(dec, (350, 10)), Band(100, 3400)
-    quick, exact = (Sphere.around(patch, band, name) for name in ("auto", "exact"))
-    assert isinstance(quick, StripSphere) and not isinstance(exact, StripSphere)
+    quick, exact = (Sphere.around(patch, band, name) for name in ("strips", "exact"))
     ell = np.arange(quick.length)
     power = 1 + (1500 / (ell + 30)) ** 3.5  # as steep as the CMB over its noise
     white = np.random.default_rng(0).standard_normal(quick.shape, np.float32)
@@ -122,9 +121,13 @@ def test_strips_give_the_exact_inverse_variance_filter(dec, most):
     assert relative(*(sky.crop(sky.filtered(field, 1 / power)) for sky in (quick, exact))) < most
 
 
-def test_strips_are_not_chosen_near_a_pole():
-    sky = Sphere.around(Rings.whole(8192).between((60, 80), (0, 30)), Band(100, 8000))
-    assert not isinstance(sky, StripSphere)
+@pytest.mark.parametrize(
+    ("count", "dec", "chosen"),
+    [(8192, (-60, 30), True), (8192, (60, 80), False), (2048, (-5, 5), False)],
+)
+def test_strips_are_chosen_away_from_the_poles_at_a_high_l_max(count, dec, chosen):
+    sky = Sphere.around(Rings.whole(count).between(dec, (0, 30)), Band(100, count - 200))
+    assert isinstance(sky, StripSphere) == chosen
 
 
 def test_the_response_is_the_sum_over_wigner_symbols():

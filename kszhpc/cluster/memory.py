@@ -9,6 +9,15 @@ from contextlib import suppress
 from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # glibc's mallopt
+LOOSE_BYTES = 5e8  # the libraries, and some slack
+
+
+class _Usage(ctypes.Structure):
+    _fields_ = (
+        ("before", ctypes.c_size_t * 7),
+        ("in_use", ctypes.c_size_t),
+        ("after", ctypes.c_size_t * 2),
+    )
 
 
 def keep_freed() -> None:
@@ -27,6 +36,19 @@ def release_freed() -> None:
     """Between the stages of a job, hand back the gaps that the last one left in the heap."""
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def release_if_loose() -> None:
+    """The same within a stage, if the gaps have come to half of what is in use.
+
+    Before version 2.38 glibc seldom reuses the gap that an aligned block leaves, and XLA's are.
+    """
+    with suppress(OSError, AttributeError, IndexError):
+        usage = ctypes.CDLL(None).mallinfo2
+        usage.restype = _Usage
+        resident = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+        if resident > 1.5 * usage().in_use + LOOSE_BYTES:
+            release_freed()
 
 
 def peak_gb() -> float:

@@ -23,25 +23,35 @@ ROUND_ENOUGH = 0.7  # a pixel's width over its height
 
 
 def _halving(count: int, taps: Array) -> csr_array:
-    """Smooths a periodic axis and takes every other point. An odd one gains a zero first."""
-    rows, half = np.repeat(np.arange(-(-count // 2)), len(taps)), -(-count // 2)
-    columns = (2 * rows + np.tile(np.arange(len(taps)) - len(taps) // 2, half)) % (2 * half)
-    matrix = csr_array((np.tile(taps, half), (rows, columns)), (half, 2 * half), np.float32)
-    return matrix[:, :count]
+    """Smooths a periodic axis and takes every other point.
+
+    On an odd axis those are spread evenly, under the cubic B-spline itself, for any seam would make
+    the wide bumps stiff.
+    """
+    half = -(-count // 2)
+    rows, reach = np.arange(half)[:, None], 5 if count % 2 else len(taps) // 2
+    columns = rows * count // half + np.arange(-reach, reach + 1)
+    weights = np.broadcast_to(taps, (half, len(taps)))
+    if count % 2:
+        apart = np.abs(columns * half / count - rows)
+        weights = (
+            (np.maximum(2 - apart, 0) ** 3 - 4 * np.maximum(1 - apart, 0) ** 3) * half / count / 6
+        )
+    places = np.broadcast_to(rows, columns.shape).ravel(), columns.ravel() % count
+    return csr_array((weights.ravel(), places), (half, count), np.float32)
 
 
-def _padded(field: jax.Array, axis: int, before: int, after: int, mode: str) -> jax.Array:
-    widths = [(before, after) if a == axis % field.ndim else (0, 0) for a in range(field.ndim)]
-    return jnp.pad(field, widths, mode) if before or after else field
+def _wrapped(field: jax.Array, axis: int, points: int) -> jax.Array:
+    widths = [(points, points) if a == axis % field.ndim else (0, 0) for a in range(field.ndim)]
+    return jnp.asarray(lax.optimization_barrier(jnp.pad(field, widths, "wrap")))
 
 
 def _halved(field: jax.Array, axis: int, matrix: jax.Array | None) -> jax.Array:
-    """`_halving` by the spline. A short axis has it as a matrix, which compiles far sooner."""
+    """`_halving` by the spline. A short or odd axis has it as a matrix, which compiles far sooner."""
     if matrix is not None:
         pair = (field, matrix.T) if axis == -1 else (matrix, field)
         return jnp.matmul(*pair, precision=HIGHEST)
-    even = _padded(field, axis, 0, field.shape[axis] % 2, "constant")
-    wide, count = lax.optimization_barrier(_padded(even, axis, 2, 2, "wrap")), even.shape[axis]
+    wide, count = _wrapped(field, axis, 2), field.shape[axis]
     terms = [
         np.float32(tap) * lax.slice_in_dim(wide, j, j + count, 2, axis)
         for j, tap in enumerate(SPLINE)
@@ -49,19 +59,19 @@ def _halved(field: jax.Array, axis: int, matrix: jax.Array | None) -> jax.Array:
     return jnp.asarray(lax.optimization_barrier(sum(terms[1:], terms[0])))
 
 
-def _doubled(field: jax.Array, axis: int, matrix: jax.Array | None, count: int) -> jax.Array:
-    """Its transpose, to `count` points."""
+def _doubled(field: jax.Array, axis: int, matrix: jax.Array | None) -> jax.Array:
+    """Its transpose."""
     if matrix is not None:
         pair = (field, matrix) if axis == -1 else (matrix.T, field)
         return jnp.matmul(*pair, precision=HIGHEST)
-    wide, half = lax.optimization_barrier(_padded(field, axis, 1, 1, "wrap")), field.shape[axis]
+    wide, half = _wrapped(field, axis, 1), field.shape[axis]
     taps = np.append(SPLINE, 0).reshape(3, 2, *[1] * (-1 - axis))[::-1].astype(np.float32)
     terms = [
         jnp.expand_dims(lax.slice_in_dim(wide, j, j + half, 1, axis), axis) * pair
         for j, pair in enumerate(taps)
     ]
     shape = [2 * n if a == axis % field.ndim else n for a, n in enumerate(field.shape)]
-    return lax.slice_in_dim(sum(terms[1:], terms[0]).reshape(shape), 0, count, 1, axis)
+    return sum(terms[1:], terms[0]).reshape(shape)
 
 
 def _along_rows(field: jax.Array, transfer: jax.Array | None) -> jax.Array:
@@ -93,10 +103,8 @@ class Pyramid(NamedTuple):
             own = weigh(j, _along_rows(sums[j + 1], level.rounding)) * (
                 4.0 ** (j + 1) / level.areas
             )
-            total = _doubled(
-                total + _along_rows(own, level.rounding), -1, level.columns, sums[j].shape[-1]
-            )
-            total = _doubled(total, -2, level.rows, sums[j].shape[-2])
+            total = _doubled(total + _along_rows(own, level.rounding), -1, level.columns)
+            total = _doubled(total, -2, level.rows)
         return total * self.root_areas
 
 
@@ -135,7 +143,9 @@ class Scales:
     @cached_property
     def pyramid(self) -> Pyramid:
         def matrix(count: int) -> Array | None:
-            return _halving(count, SPLINE).toarray() if count <= LONGEST_MATRIX else None
+            return (
+                _halving(count, SPLINE).toarray() if count <= LONGEST_MATRIX or count % 2 else None
+            )
 
         levels = [(*map(matrix, shape), *rest) for shape, *rest in self._levels()]
         root_areas, levels = jax.device_put((np.sqrt(self._grid.areas), levels))

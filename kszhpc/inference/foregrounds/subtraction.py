@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kszhpc.cluster import memory
 from kszhpc.cluster.world import World
 from kszhpc.inference.foregrounds.overlaps import SHAPES, Overlaps, shapes
 from kszhpc.inference.foregrounds.templates import RIDGE, Templates, Whitener
@@ -105,6 +106,7 @@ def fit_emission(
         channel.beam,
         overlaps.count + SHAPES,
     )
+    memory.release_if_loose()
     gram = overlaps.gram(share * beam**2 / map_cl, with_shapes=True)
     root = sky.band.restrict(np.sqrt(sky.pixel_sr / map_cl))
     whitener = Whitener.of(gram, world.slab(overlaps.bins), size)

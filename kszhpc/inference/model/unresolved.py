@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from scipy.optimize import nnls
 
+from kszhpc.cluster import memory
 from kszhpc.cluster.world import World
 from kszhpc.inference.model.problem import Problem
 from kszhpc.inference.posteriors.velocity import VelocityPosterior
@@ -119,6 +120,7 @@ def _roughly(
     solver, world = ConjugateGradients(), posterior.world
     state = solver.begin(posterior, pull, most=posterior.largest_scale)
     for taken in range(1, (steps or MOST_STEPS) + 1):  # noqa: B007
+        memory.release_if_loose()
         state = solver.step(posterior, state)
         if not steps and world.broadcast(float(state["convergence"])) < ROUGH:
             break
@@ -146,6 +148,9 @@ def fit_unresolved(
         return None
     unit, used = np.zeros(bins), problem.sky.modes.used
     none = {term.field: 0 * term.observed for term in posterior.terms}
+    steps = (
+        steps if steps == MOST_STEPS else max(1, steps - 2)
+    )  # where the data are weak, so is w's fit
     for draw in range(draws := 1 if excess.plenty else 2):
         white = [
             np.random.default_rng([0x5B1, draw, a]).standard_normal(used.shape)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kszhpc.cluster import memory
 from kszhpc.inference.solvers.interface import (
     LinearPosterior,
     Preconditioner,
@@ -178,6 +179,7 @@ def solve_across(
     goal = world.broadcast(max(tolerance, residual / max(float(state["scale"]) ** 0.5, 1e-30)))
     watched = world.watchdog.steps()
     while reached > goal and steps < MAX_STEPS:
+        memory.release_if_loose()
         with watched():
             state = jax.block_until_ready(ConjugateGradients().step(posterior, state))
             steps, reached = steps + 1, world.broadcast(float(state["convergence"]))

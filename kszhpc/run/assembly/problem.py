@@ -100,6 +100,8 @@ def build_problem(world: World, plan: Plan, dataset: Dataset, observed: Observed
         return problem
     if not (found := fit_unresolved(world, problem, velocity_posterior(world, problem, total))):
         return problem
+    del problem, total
+    memory.release_freed()
     rms = np.sqrt(plan.sky.modes.pixel_variance(found.power))
     log.info("the velocity that the bins leave out acts as %.0f to %.0f km/s", rms.min(), rms.max())
     power = CmbPower(plan.sky, combined.spectra, combined.power.template, found.missed_cl)

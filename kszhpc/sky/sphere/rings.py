@@ -10,8 +10,8 @@ from scipy.fft import next_fast_len
 from kszhpc.sky.patch import ARCMIN, Array
 from kszhpc.sky.sphere.legendre import gauss_legendre
 
-BLOCK = 16  # rows; a multiple of it makes the velocity quick to interpolate
-SPARE = 0.025  # of l_max, in which a resampled map fades out
+BLOCK = 16  # pixels; a side that is a multiple of it is quick to halve and to interpolate
+SPARE = 0.02  # of l_max, in which a resampled map fades out
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Rings:
         ny = min(BLOCK * math.ceil((self.ny + south + north) / BLOCK), self.count)
         first = min(self.first_ring - south, self.count - ny)
         side = math.ceil(rim / max(float(self.areas.min()), 0.1))
-        nx = min(2 * next_fast_len(math.ceil(self.nx / 2) + side, True), period)
+        nx = min(BLOCK * next_fast_len(math.ceil((self.nx + 2 * side) / BLOCK)), period)
         column = (self.first_column - (nx - self.nx) // 2) % period
         return replace(self, first_ring=first, first_column=column, ny=ny, nx=nx)
 

@@ -20,8 +20,8 @@ from kszhpc.sky.sphere.power import ModeWeights, SphereBandPowers
 from kszhpc.sky.sphere.rings import Rings
 from kszhpc.sky.sphere.synthesis import RingSynthesis
 
-# Strips are used where they are about as accurate as on the wide surveys that they are meant for.
-MOST_DISTORTION, LEAST_RINGS = 0.05, 3000
+# Strips blur the band's edge at l_max. With fewer rings, most of the signal would be at that edge.
+MOST_DISTORTION, LEAST_RINGS = 0.06, 5000
 
 
 @dataclass(frozen=True)

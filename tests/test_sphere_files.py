@@ -1,0 +1,172 @@
+"""Survey files put on the sphere."""
+
+import h5py
+import healpy as hp
+import numpy as np
+import pytest
+from pixell import enmap
+from sphere_sky import ARCMIN, FOOTPRINTS, SphereSky, masked, scattered
+from support import call, relative, run, sets, slope, solve
+from test_agora import write_shells
+from test_sphere import at_pixels
+
+import kszhpc
+from kszhpc.cli.datasets import prepare_main
+from kszhpc.data.dataset import Dataset
+from kszhpc.errors import Stopped
+from kszhpc.prepare.pieces import Pieces
+from kszhpc.prepare.target import Target
+from kszhpc.sky.patch import Band
+from kszhpc.sky.sphere.sky import Sphere
+
+L_MAX, L_SPLIT = 240, 16
+
+
+@pytest.fixture(scope="module")
+def sky():
+    return SphereSky(L_MAX, L_SPLIT, 256, edges=[0.05, 0.1, 0.2])
+
+
+def prepared(config, *keys):
+    return Dataset(kszhpc.make_dataset(kszhpc.load_config(config, keys), overwrite=True))
+
+
+def in_band(dataset, field):
+    sphere = Sphere.around(dataset.header.patch, Band(L_SPLIT, L_MAX))
+    return sphere.filtered(
+        sphere.embed(np.float32(field)), sphere.band.restrict(np.ones(sphere.length))
+    )
+
+
+@pytest.mark.parametrize("form", ["healpix", "car"])
+def test_whole_maps_arrive_unchanged_across_tiles(sky, tmp_path, form):
+    with prepared(sky.write(tmp_path, form)) as dataset:
+        patch = dataset.header.patch
+        assert patch.is_whole and dataset.observed is None and dataset.completeness(0) is None
+        for found, alm in ((dataset.temperature, sky.cmb), (dataset.galaxies(1), sky.galaxies[1])):
+            assert (
+                relative(
+                    *(in_band(dataset, m) for m in (found, at_pixels(np.complex128(alm), patch)))
+                )
+                < 0.01
+            )
+    assert not list(tmp_path.glob("*.pieces"))
+
+
+def test_the_box_bounds_a_footprint_across_ra_0_in_another_frame(sky, tmp_path):
+    config = sky.write(tmp_path)
+    keys = masked(tmp_path, FOOTPRINTS["band"])
+    with prepared(config, *keys) as dataset:
+        patch = dataset.header.patch
+        assert (
+            257 < patch.lon_deg[0] < 260
+            and 80 < patch.lon_deg[-1] < 83
+            and -33 < patch.lat_deg[0] < -30
+        )
+    with prepared(config, *keys, "prepare.frame=galactic") as dataset:
+        patch, seen = dataset.header.patch, dataset.observed
+        share = np.sum(seen * patch.areas) * patch.pixel_sr / (np.pi * 1.207)
+        assert 0.9 < share < 1  # the mask grows by two of these large pixels
+        expected = at_pixels(hp.Rotator(coord="CG").rotate_alm(np.complex128(sky.cmb)), patch)
+        assert np.corrcoef(dataset.temperature[seen], expected[seen])[0, 1] > 0.99
+
+
+CATALOGUE = '[prepare.catalogue]\npaths = "galaxies.fits"\n'
+
+
+def with_catalogue(sky, folder, randoms=True):
+    config, random = sky.write(folder, "car"), np.random.default_rng(0)
+    for name, count in (("galaxies", 400_000), ("randoms", 1_500_000)):
+        scattered(count, (-70, 90), (-10, 80), random).write(folder / f"{name}.fits")
+    text = config.read_text().partition("[prepare.galaxies]")[0].replace("per_arcmin2", "# ")
+    config.write_text(
+        text.replace(str(sky.edges), "[0.4, 0.75, 1.1]")
+        + CATALOGUE
+        + 'randoms = "randoms.fits"\n' * randoms
+    )
+    return config
+
+
+def test_a_uniform_catalogue_gives_white_shot_noise_at_every_latitude(sky, tmp_path):
+    config = with_catalogue(sky, tmp_path)
+    shape, wcs = enmap.read_map_geometry(str(tmp_path / "cmb.fits"))
+    enmap.write_map(str(tmp_path / "ivar.fits"), enmap.pixsizemap(shape, wcs) / (5 * ARCMIN) ** 2)
+    with prepared(config, "prepare.ivar.path=" + str(tmp_path / "ivar.fits")) as dataset:
+        header, weights = dataset.header, dataset.completeness(0)
+        area = np.radians(160) * np.ptp(np.sin(np.radians([-10, 80])))
+        assert header.number_density[0] == pytest.approx(200_000 / area, rel=0.06)
+        scaled = dataset.galaxies(0) ** 2 * weights * header.patch.areas * header.patch.pixel_sr
+        for low in (-5, 30, 60):
+            rows = (weights > 0) & (
+                (header.patch.lat_deg > low) & (header.patch.lat_deg < low + 15)
+            )[:, None]
+            assert weights[rows].mean() == pytest.approx(0.96, abs=0.04)
+            assert scaled[rows].mean() * header.number_density[0] == pytest.approx(1, abs=0.1)
+        _, _, ivar = dataset.channel(0)
+        np.testing.assert_allclose(ivar, header.patch.pixel_sr / (5 * ARCMIN) ** 2, rtol=0.01)
+
+
+def test_a_catalogue_without_a_footprint_and_masks_that_miss_are_refused(sky, tmp_path, capsys):
+    config = with_catalogue(sky, tmp_path, randoms=False)
+    assert "needs its footprint" in call(prepare_main, capsys, config, status=2)
+    keys = masked(tmp_path, lambda lon, lat: lat < -50)
+    assert "has nothing where the other inputs" in call(
+        prepare_main, capsys, config, *sets(*keys), status=2
+    )
+
+
+def test_a_stopped_preparation_goes_on_from_its_pieces(sky, tmp_path, monkeypatch):
+    config, resampled, keep, resample = sky.write(tmp_path, "car"), [], Pieces.keep, Target.resample
+    monkeypatch.setattr(Target, "resample", lambda *given: resampled.append(1) or resample(*given))
+    with prepared(config) as dataset:
+        expected, whole = (dataset.temperature, dataset.galaxies(1)), len(resampled)
+
+    def stop_late(pieces, name, compute):
+        if name.startswith("bin-1"):
+            raise Stopped("stopped")
+        return keep(pieces, name, compute)
+
+    with monkeypatch.context() as patched, pytest.raises(Stopped):
+        patched.setattr(Pieces, "keep", stop_late)
+        prepared(config)
+    resampled.clear()
+    with prepared(config) as dataset:
+        np.testing.assert_array_equal((dataset.temperature, dataset.galaxies(1)), expected)
+    assert len(resampled) == whole / 3
+
+
+@pytest.mark.slow
+def test_two_ranks_prepare_the_same_dataset(sky, tmp_path):
+    config, keys = sky.write(tmp_path), masked(tmp_path, FOOTPRINTS["two caps"])
+    status, output = run(["kszhpc-prepare", config, *sets(*keys, "data.path=two.h5")], tmp_path, 2)
+    assert status == 0 and "warning" not in output, output
+    with prepared(config, *keys) as dataset, h5py.File(tmp_path / "two.h5") as other:
+        for name in ("cmb/temperature", "galaxies/overdensity", "galaxies/mask"):
+            np.testing.assert_array_equal(dataset.read(name), other[name])
+
+
+@pytest.mark.slow
+def test_a_sky_from_healpy_is_calibrated_and_turns_with_its_files(tmp_path):
+    sky, turn = SphereSky(600, 24, 512), hp.Rotator(rot=[40, 65, 10])
+    result = solve(
+        sky.write(tmp_path), "model.foregrounds=gaussian", "model.unresolved_velocity=false"
+    )
+    assert slope(sky.truth(result), result["velocity"]) == pytest.approx(1, abs=0.12)
+    expected = np.array([turn.rotate_alm(np.complex128(alm)) for alm in result["alm/velocity"]])
+    (tmp_path / "dataset.h5").unlink()
+    other = solve(
+        sky.rotated(turn).write(tmp_path, "car"),
+        "model.foregrounds=gaussian",
+        "model.unresolved_velocity=false",
+    )
+    assert relative(np.complex128(other["alm/velocity"]).view(float), expected.view(float)) < 0.01
+
+
+@pytest.mark.slow
+def test_agoras_shells_fill_the_sphere(tmp_path):
+    pairs = write_shells(tmp_path, "momentum")
+    keys = ("prepare.sky=curved", "model.posterior=velocity", "model.foregrounds=gaussian")
+    result = solve(tmp_path / "config.toml", *keys)
+    expected = hp.ud_grade(pairs[1][1], int(result["healpix/nside"]))
+    assert result.patch.is_whole and relative(result["truth/velocity"][1], expected) < 0.15
+    assert result.record("summary")["chi2_per_mode"] == pytest.approx(1, abs=0.05)
