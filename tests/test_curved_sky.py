@@ -8,7 +8,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from pixell import curvedsky, enmap
-from support import call, centred, relative, slope
+from support import call, centred, relative, sets, slope
 
 from kszhpc.cli import datasets, map
 
@@ -63,3 +63,22 @@ def test_velocities_come_back_with_their_sign_orientation_and_amplitude(
     assert seen.sum() * hp.nside2pixarea(256, degrees=True) == pytest.approx(6 * 7.33, rel=0.15)
     found, truth = on_sphere[seen], hp.alm2map(velocities[1].astype(complex), 256)[seen]
     assert relative(found - found.mean(), truth - truth.mean()) < 0.5
+
+
+@pytest.mark.slow
+def test_a_small_footprint_on_the_sphere_agrees_with_the_flat_patch(sky, tmp_path, capsys):
+    folder, _, experiment = sky
+    config, maps = tmp_path / "config.toml", []
+    config.write_text(curved_sky.CONFIG + curved_sky.sections(folder, "car") + experiment)
+    for name, more in (("flat", "prepare.pixels=[300,380]"), ("curved", "model.transforms=strips")):
+        keys = (f"prepare.sky={name}", f"data.path={name}.h5", f"output.directory={name}", more)
+        call(
+            map.main,
+            capsys,
+            config,
+            *sets(*keys, "model.posterior=velocity", "errors.null_tests=0"),
+        )
+        maps.append(hp.read_map(tmp_path / name / "velocity_healpix.fits", field=(0, 1)))
+    inner = hp.query_disc(256, hp.ang2vec(*curved_sky.CENTRE, lonlat=True), np.radians(4))
+    flat, curved = (m[:, inner] - m[:, inner].mean(1, keepdims=True) for m in maps)
+    assert relative(curved, flat) < 0.1 and slope(flat, curved) == pytest.approx(1, abs=0.03)

@@ -2,8 +2,8 @@
 
 import argparse
 import tempfile
-from dataclasses import replace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from kszhpc.cli.common import LAUNCHER, Parser, execute

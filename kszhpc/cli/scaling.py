@@ -53,6 +53,8 @@ def _parser() -> Parser:
 
 def _commands(arguments: argparse.Namespace) -> dict[scaling.Point, list[str]]:
     config = _timeable(load_config(arguments.config, arguments.set))
+    if config.makes_curved and arguments.pixels:
+        raise InputError("--pixels is for flat mocks. On the sphere, model.l_max sets the pixels.")
     pixels = arguments.pixels or [(config.simulate or Simulate()).pixels[1]]
     bins, commands = arguments.bins or [config.survey.bins], {}
     for point in scaling.sweep(arguments.sweep, arguments.ranks, bins, pixels):

@@ -1,6 +1,7 @@
 """Scaling studies: which points a sweep has, and timing one of them."""
 
 import itertools
+import math
 import statistics
 import tempfile
 import time
@@ -108,7 +109,11 @@ def measure(
         world, lambda: checkpoint.save(world, work, header.bins, state, record), 1
     )
 
-    point = Point(world.size, header.bins, header.patch.nx)
+    point = Point(
+        world.size,
+        header.bins,
+        round(math.sqrt(math.prod(header.patch.shape))) if header.curved else header.patch.nx,
+    )
     placements = world.gather(placement)
     row: dict[str, Any] = asdict(point) | {
         "posterior": config.model.posterior,
