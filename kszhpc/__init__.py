@@ -19,6 +19,7 @@ __all__ = [
     "fit",
     "load_config",
     "make_dataset",
+    "measure_spectra",
     "mock_maps",
     "open_result",
     "reconstruct",
@@ -33,6 +34,7 @@ _HOMES = {
     "fit": "kszhpc.run.api",
     "load_config": "kszhpc.config.load",
     "make_dataset": "kszhpc.run.api",
+    "measure_spectra": "kszhpc.run.api",
     "open_result": "kszhpc.data.result",
     "reconstruct": "kszhpc.run.api",
 }

@@ -45,7 +45,10 @@ def _closing(record: dict[str, Any]) -> str:
         status = found["status"].removeprefix("constrained")
         lines.append(f"{name:<16}{value}  {status}".rstrip())
     if detection := record.get("detection"):
-        lines.append(
-            f"the kSZ-galaxy correlation is at {detection['sigma']:.1f} σ; {record['solves']} solves"
+        work = (
+            f"{record['solves']} solves"
+            if record["solves"]
+            else f"{record['effective_samples']:.0f} effective samples"
         )
+        lines.append(f"the kSZ-galaxy correlation is at {detection['sigma']:.1f} σ; {work}")
     return "\n".join(lines)

@@ -75,6 +75,13 @@ TOO_FEW_CHANNELS = Feature(
     "no more CMB maps than foregrounds", lambda c, t: 0 < t.channels <= len(set(c.model.deproject))
 )
 CURVED = Feature("the curved sky", lambda c, t: t.curved or c.makes_curved)
+LOWEST_L = Feature(
+    "`fit.l_min` or fitting `shot_noise`",
+    lambda c, _: c.fit.l_min or "shot_noise" in c.fit.parameters,
+)
+FIT_BY_SOLVES = Feature(
+    "a fit by solves", lambda c, t: t.fitting and not c.fit.compresses(t.curved)
+)
 UNRESOLVED = _key("model.unresolved_velocity")
 PAPERS_MODEL = (
     'Set model.posterior = "joint", model.prior = "diagonal" and model.marginal_correction = false'
@@ -99,6 +106,9 @@ CONFLICTS = (
     (_key("model.correlated_noise"), PHOTO_Z, "it treats each bin alone", "Set it to false"),
     (FIT, _key("model.masking", "apodise"), "a taper biases the likelihood", 'Use "exact"'),
     (FIT_OF_GAS, _key("model.spectra", "dataset"), "their gas is smoothed already", 'Use "theory"'),
+    (FIT_OF_GAS, _key("model.spectra", "halo"), "that model has its own gas", 'Use "theory"'),
+    (FIT_OF_GAS, _key("fit.method", "compressed"), "it needs the small scales", 'Use "solves"'),
+    (LOWEST_L, FIT_BY_SOLVES, "those use every mode", 'Set fit.method = "compressed"'),
     (_key("simulate.noise_correlation"), UNEVEN_MOCK, "it is drawn for even noise", "Drop one"),
     (CHANNELS, _key("model.masking", "apodise"), "they need the exact likelihood", 'Use "exact"'),
     (CHANNELS, _key("model.correlated_noise"), "it is stated for one map", "Set it to false"),

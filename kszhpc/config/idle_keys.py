@@ -23,7 +23,9 @@ NEEDS = {
     "simulate.holes": "simulate.hole_arcmin",
     "prepare.catalogue.weight": "prepare.catalogue.weight_power",
     "prepare.catalogue.weight_paths": "prepare.catalogue.weight_table",
-    "prepare.catalogue.randoms": "prepare.catalogue.randoms_table randoms_weight randoms_smoothing_arcmin",
+    "prepare.catalogue.randoms": "prepare.catalogue.randoms_table randoms_weight randoms_smoothing_arcmin "
+    "randoms_joined randoms_cuts",
+    "prepare.catalogue.z_error": "prepare.catalogue.z_error_scale",
 }
 OWN, NO_GALAXIES = "on a dataset that has its own", "without large-scale galaxies"
 LINEAR = "in `velocity`"
@@ -34,7 +36,19 @@ IDLE: tuple[tuple[str, str, Test], ...] = (
     (
         "model.feedback_mpc electron_correlation",
         'since the dataset has its own spectra; model.spectra = "theory" would replace those',
-        lambda c, t: t.has_spectra and c.model.spectra != "theory" and not c.fit.fits_gas,
+        lambda c, t: (
+            t.has_spectra and c.model.spectra not in ("theory", "halo") and not c.fit.fits_gas
+        ),
+    ),
+    (
+        "model.feedback_mpc electron_correlation",
+        "in the halo model",
+        lambda c, _: c.model.spectra == "halo",
+    ),
+    (
+        "fit.probes max_steps noise_level",
+        "in a compressed fit",
+        lambda c, t: c.fit.compresses(t.curved),
     ),
     ("model.galaxy_l_max", NO_GALAXIES, lambda c, t: not (c.uses_large_scales or t.fitting)),
     ("model.apodisation_arcmin", "with exact masks", lambda c, _: c.model.masking == "exact"),

@@ -24,6 +24,11 @@ def conflicts(config: Config) -> Iterator[str]:
             yield f"simulate.dec_deg = {mock.dec_deg} must rise, from -90 at least to 90 at most."
         if not 0 < abs(mock.ra_deg[1] - mock.ra_deg[0]) <= 360:
             yield f"simulate.ra_deg = {mock.ra_deg} must be two longitudes, at most 360° apart."
+    catalogue, survey = config.prepare and config.prepare.catalogue, config.survey
+    if catalogue and catalogue.z_error and (survey.sigma_z or survey.nz_table):
+        yield "prepare.catalogue.z_error gives the photo-z errors. Drop survey.sigma_z and nz_table."
+    if (edges := config.spectra.band_edges) and not all(a < b for a, b in pairwise([0, *edges])):
+        yield "spectra.band_edges must be rising multipoles above 0."
     if config.simulate and config.prepare:
         yield "[simulate] and [prepare] both say how to make data.path. Keep one."
     if (config.train.path is None) != (config.train.validation_path is None):
@@ -103,5 +108,11 @@ def _prepare(prepare: Prepare) -> Iterator[str]:
         for path, count in Counter(paths or ()).items():
             if count > 1:
                 yield f"prepare.{name} lists {path} twice, so it would count twice. List it once."
+    for name, paths, more in (
+        ("joined", catalogue and catalogue.paths, catalogue and catalogue.joined),
+        ("randoms_joined", catalogue and catalogue.randoms, catalogue and catalogue.randoms_joined),
+    ):
+        if paths and more and len(more) % len(paths):
+            yield f"prepare.catalogue.{name} has {len(more)} files for {len(paths)}. Give each as many."
     if len({table is None for table in (prepare.gg_table, prepare.ge_table, prepare.ee_table)}) > 1:
         yield "give all of prepare.gg_table, ge_table and ee_table, or none."

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from kszhpc.config import section
 from kszhpc.config.section import AnyCase, File, PerBin, Positive, Section, Shape, key
@@ -69,7 +69,7 @@ class Model(Section):
     electrons: Annotated[Literal["template", "known"], AnyCase] = key(
         "template", "estimate δe from the galaxies, or read `truth/electrons` (`velocity` only)"
     )
-    spectra: Annotated[Literal["auto", "theory", "dataset", "measured"], AnyCase] = key(
+    spectra: Annotated[Literal["auto", "theory", "dataset", "measured", "halo"], AnyCase] = key(
         "auto", "small-scale spectra; `auto` takes the dataset's if it has them, else theory"
     )
     galaxy_prior: bool = key(False, "let the large-scale galaxies inform the velocity too")
@@ -149,8 +149,14 @@ class Fit(Section):
     """What `kszhpc-fit` fits. See [parameters](parameters.md)."""
 
     parameters: list[str] = key(
-        ["velocity_bias"], "any of `velocity_bias`, `galaxy_bias`, `f_nl`, `feedback_scale`"
+        ["velocity_bias"],
+        "any of `velocity_bias`, `galaxy_bias`, `f_nl`, `feedback_scale`, `shot_noise`",
     )
+    method: Annotated[Literal["auto", "compressed", "solves"], AnyCase] = key(
+        "auto", "`auto` compresses on the sphere, unless `feedback_scale` is fitted"
+    )
+    l_min: int = key(0, "leave out the modes below this l (`compressed` only)", ge=0)
+    samples: int = key(1600, "of the posterior (`compressed` only)", ge=100, le=10**6)
     large_scale_galaxies: bool = key(True, "use the galaxies on large scales as well as the kSZ")
     priors: dict[str, dict[Literal["mean", "sigma", "low", "high"], float]] = key(
         {}, "`{ f_nl = { mean = 0, sigma = 100 }, velocity_bias = { low = 0.1, high = 2 } }`"
@@ -166,6 +172,20 @@ class Fit(Section):
     @property
     def fits_gas(self) -> bool:
         return "feedback_scale" in self.parameters
+
+    def compresses(self, curved: bool) -> bool:
+        return (
+            (curved and not self.fits_gas) if self.method == "auto" else self.method == "compressed"
+        )
+
+
+class CrossSpectra(Section):
+    """What `kszhpc-spectra` and a compressed fit keep. See [spectra](spectra.md)."""
+
+    l_max: int | None = key(
+        None, "else 62 on the sphere, and at most half of `model.l_split`", ge=2
+    )
+    band_edges: list[float] | None = key(None, "between the bands; else in steps of 40%")
 
 
 class Output(Section):
@@ -219,6 +239,9 @@ class Survey(Section):
     per_arcmin2: PerBin | None = key(None, "galaxies per arcmin² in each bin, or one value for all")
     bias: PerBin | None = key(
         None, "linear bias of each bin, or one value for all; a mock takes 1 + 0.84 z"
+    )
+    magnification_slope: Annotated[list[float], BeforeValidator(section.as_list)] | None = key(
+        None, "s = d log N / dm of each bin, or one for all; lensing then adds (5s - 2) κ to δg"
     )
     sigma_z: float | None = key(None, "photo-z scatter σ_z / (1+z)", ge=0, le=0.5)
     nz_table: File | None = key(None, "columns z, then each bin's true n(z)")
@@ -315,6 +338,7 @@ class Config(Section):
     checkpoint: Checkpoint = Field(default_factory=Checkpoint)
     errors: Errors = Field(default_factory=Errors)
     fit: Fit = Field(default_factory=Fit)
+    spectra: CrossSpectra = Field(default_factory=CrossSpectra)
     output: Output
     cluster: Cluster = Field(default_factory=Cluster)
     experiment: Experiment = Field(default_factory=Experiment)
@@ -333,7 +357,7 @@ class Config(Section):
     @property
     def uses_large_scales(self) -> bool:
         fitted = "fit" in self.model_fields_set and self.fit.large_scale_galaxies
-        return self.model.galaxy_prior or fitted
+        return self.model.galaxy_prior or fitted or "spectra" in self.model_fields_set
 
     @property
     def wants_large_scales(self) -> bool:

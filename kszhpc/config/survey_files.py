@@ -36,6 +36,9 @@ class IvarMap(SkyMap):
     unit: str | None = key(
         None, "`K`, `mK` or `uK`, for one over its square; else the header's, else the CMB map's"
     )
+    most_noise_uk_arcmin: Positive | None = key(
+        None, "pixels noisier than this count as unobserved"
+    )
 
 
 class NoiseAndBeam(Section):
@@ -115,9 +118,19 @@ class Catalogue(Section):
     weight_power: float = key(1.0, "a row counts as its weight to this power")
     weight_paths: Files | None = key(None, "files that hold `weight`, row for row with `paths`")
     weight_table: str | int | None = key(None, "as `table`, for those files")
+    joined: Files | None = key(
+        None,
+        "files with more columns, row for row: one for each of `paths`, and so on for each further kind",
+    )
+    z_error: str | None = key(
+        None, "column of each galaxy's photo-z σ, for its weight and the bins' n(z)"
+    )
+    z_error_scale: Positive = key(0.05, "s in that weight, exp(-σ² / 2s²(1+z)²)")
     cuts: Cuts = key({}, "keeps low ≤ value ≤ high, of the randoms too: `{ MASKBITS = [0, 0] }`")
     galaxy_cuts: Cuts = key({}, "likewise, of the galaxies alone: `{ MAG_Z = [0, 21.5] }`")
     randoms: Files | None = key(None, "unclustered points that trace the completeness")
+    randoms_joined: Files | None = key(None, "as `joined`, for those files")
+    randoms_cuts: Cuts = key({}, "as `cuts`, of the randoms alone")
     randoms_table: str | int | None = key(None, "as `table`, for those files")
     randoms_weight: str | list[str] | None = key(None, "as `weight`, for the randoms")
     randoms_smoothing_arcmin: float | None = key(

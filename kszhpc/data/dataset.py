@@ -92,10 +92,12 @@ class Dataset(StatedSpectra):
         is_mock = "large_scale_galaxies" in self.file.attrs and made
         return bool(attribute(self.file, feature, False)) if is_mock else None
 
-    @property
-    def lacks_large_scales(self) -> bool:
-        """True of a mock whose large-scale galaxies are unrelated to its velocity."""
-        return not attribute(self.file, "large_scale_galaxies", True)
+    def require_large_scales(self) -> None:
+        if not attribute(self.file, "large_scale_galaxies", True):
+            raise self.error(
+                "this mock was made without large-scale galaxies that trace its velocity. Make it "
+                "again with simulate.large_scale_galaxies = true, or do not use them."
+            )
 
     @property
     def mask_per_bin(self) -> bool:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from kszhpc.data import geometry
-from kszhpc.data.stored import VERSIONS, array_names, attribute, open_stored, reading
+from kszhpc.data.stored import VERSIONS, array_names, attribute, open_stored, read_arrays, reading
 from kszhpc.errors import InputError
 from kszhpc.sky.grid import Grid
 from kszhpc.sky.patch import Array
 
 RESULT, SUMMARY, FIT = "result.h5", "summary.json", "fit.json"
+SPECTRA_FILE = "spectra.h5"
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,14 @@ def open_result(path: str | Path) -> Result:
     with open_stored(path, "result") as file, reading(path):
         attributes = {name: attribute(file, name) for name in file.attrs}
         return Result(path, attributes, frozenset(array_names(file)))
+
+
+def read_spectra(directory: Path) -> tuple[dict[str, Array], dict[str, Any]] | None:
+    """The arrays and the summary of a run's spectra.h5, if it has one."""
+    if not (path := directory / SPECTRA_FILE).exists():
+        return None
+    with open_stored(path, "spectra") as file, reading(path):
+        return read_arrays(file), json.loads(attribute(file, "summary"))
 
 
 def read_fit(directory: Path) -> dict[str, Any] | None:

@@ -15,7 +15,15 @@ from kszhpc.errors import InputError
 from kszhpc.files import HDF5, describe
 from kszhpc.sky.patch import Array
 
-VERSIONS = {"dataset": 3, "checkpoint": 1, "result": 2, "journal": 1, "network": 1, "fit": 1}
+VERSIONS = {
+    "dataset": 3,
+    "checkpoint": 1,
+    "result": 2,
+    "journal": 1,
+    "network": 1,
+    "fit": 1,
+    "spectra": 1,
+}
 # The newest ones add only the curved sky, so a flat file keeps the version that older readers know.
 FLAT_VERSIONS = VERSIONS | {"dataset": 2, "result": 1}
 

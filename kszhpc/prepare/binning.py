@@ -11,8 +11,9 @@ from kszhpc.prepare.footprint_checks import FootprintCheck, follows_the_sky
 from kszhpc.prepare.galaxy_maps import Bin
 from kszhpc.prepare.masks import LEAST_COMPLETENESS, GalaxyMasks
 from kszhpc.prepare.randoms import Randoms
+from kszhpc.prepare.redshift_errors import RedshiftErrors
 from kszhpc.prepare.repeats import RowSample, check_own_randoms, check_repeats
-from kszhpc.prepare.rows import READ, RowReader, Rows
+from kszhpc.prepare.rows import READ, RowReader, Rows, companions
 from kszhpc.prepare.target import Target
 from kszhpc.sky.patch import Array
 from kszhpc.sky.positions import Positions
@@ -27,10 +28,8 @@ def galaxy_readers(settings: Catalogue) -> list[RowReader]:
             "prepare.catalogue.weight_paths needs one file for each of its paths, and "
             "prepare.catalogue.weight to name the column."
         )
-    return [
-        RowReader(path, settings, other, randoms=False)
-        for path, other in zip(settings.paths, weights, strict=True)
-    ]
+    files = zip(settings.paths, weights, companions(settings.paths, settings.joined), strict=True)
+    return [RowReader(path, settings, other, False, joined) for path, other, joined in files]
 
 
 class Binner:
@@ -46,6 +45,7 @@ class Binner:
         self._randoms = Randoms(settings, self._readers) if settings.randoms else None
         mend = "prepare.galaxy_mask or prepare.catalogue.randoms"
         self.check = FootprintCheck(settings.paths[0], target.patch.shape, mend)
+        self.errors = RedshiftErrors(z_edges) if settings.z_error else None
         self.everywhere: Counter[str] = Counter()  # the same on all ranks
         self.here: Counter[str] = Counter()  # of this rank's bins
 
@@ -108,6 +108,8 @@ class Binner:
             self.here["masked"] += int(masked.sum())
             keep &= ~masked
         index, places, weights = index[keep], places[keep], weights[keep]
+        if self.errors:
+            self.errors.add(rows.z[own][keep], rows.z_error[own][keep], weights)
         self.here[KEPT] += len(index)
         flat = index * self._counts.shape[1] + places
         np.add.at(self._counts.ravel(), flat, weights.astype(np.float32))

@@ -19,7 +19,7 @@ from kszhpc.readers.frames import settle
 from kszhpc.readers.skymap import Region, open_region, read_values, sample, sample_onto
 from kszhpc.readers.units import MICROKELVIN, in_units_of, temperature_unit
 from kszhpc.sky.filling import erode, fill_gaps
-from kszhpc.sky.patch import Array
+from kszhpc.sky.patch import ARCMIN, Array
 from kszhpc.sky.windows import MARGIN_PIXELS, pixel_window
 
 log = logging.getLogger(__name__)
@@ -101,6 +101,8 @@ class CmbCutter:
         good &= ~self._holes.covering(region)
         if self._ivar and (opened := self._open_ivar(tile)):
             pixels, weights = opened[0], read_weights(opened[0], self._ivar)
+            if most := self._ivar.most_noise_uk_arcmin:
+                weights *= weights * opened[1] >= (most * ARCMIN) ** -2
             good &= sample_onto(pixels, weights, region) > 0
             # Inverse variance adds over area, so it is resampled as a density.
             density = tile.average(pixels, weights * opened[1])

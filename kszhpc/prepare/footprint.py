@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.ndimage import maximum_filter
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from kszhpc.config.survey_files import Prepare, SkyMap
 from kszhpc.errors import EmptyArea, InputError
@@ -93,12 +93,24 @@ def _cmb_side(search: _Search, settings: Prepare) -> Iterator[tuple[Array, str]]
         yield np.any(each, axis=0), " or ".join(maps)
 
 
-def bounding_box(settings: Prepare, rings: Rings) -> Rings:
-    """Of where there are both galaxies and CMB data, on the grid of `rings`."""
+def _searched(settings: Prepare, rings: Rings) -> _Search:
     search = _Search(rings)
     for side in (_galaxy_side, _cmb_side):
         for found, what in side(search, settings):
             search.narrow(found, what)
+    return search
+
+
+def rough_area_sr(settings: Prepare, rings: Rings) -> float:
+    """Of the footprint, without its small holes."""
+    search = _searched(settings, rings)
+    cells = minimum_filter(search.cells, 3, mode=("nearest", "wrap"))
+    return float(np.sum(cells * search.grid.areas, dtype=float)) * search.grid.pixel_sr
+
+
+def bounding_box(settings: Prepare, rings: Rings) -> Rings:
+    """Of where there are both galaxies and CMB data, on the grid of `rings`."""
+    search = _searched(settings, rings)
     lat, lon = _bounds(search.cells, search.grid)
     box, catalogue = rings.between(lat, lon), settings.catalogue
     has_footprint = (

@@ -11,7 +11,7 @@ from kszhpc.config.survey_files import Catalogue
 from kszhpc.errors import InputError
 from kszhpc.prepare.coordinates import KEY
 from kszhpc.prepare.repeats import RowSample
-from kszhpc.prepare.rows import READ, RowReader
+from kszhpc.prepare.rows import READ, RowReader, companions
 from kszhpc.prepare.target import Target
 from kszhpc.readers.catalogue import matching_columns
 from kszhpc.sky.patch import Array
@@ -27,7 +27,12 @@ class Randoms:
 
     def __init__(self, settings: Catalogue, galaxies: list[RowReader]) -> None:
         self.settings = settings
-        self._readers = [RowReader(p, settings, None, randoms=True) for p in settings.randoms or ()]
+        files = zip(
+            settings.randoms or (),
+            companions(settings.randoms, settings.randoms_joined),
+            strict=True,
+        )
+        self._readers = [RowReader(path, settings, None, True, joined) for path, joined in files]
         self.samples = [RowSample(reader.table.path) for reader in self._readers]
         self.lacking: dict[str, RowReader] = {}  # cuts that a file has no column for
         tables = {(reader.table.path, reader.table.part) for reader in galaxies}

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,9 +12,11 @@ import numpy as np
 from kszhpc.config.section import MAX_REDSHIFT, as_list
 from kszhpc.config.survey_files import Catalogue
 from kszhpc.errors import InputError
+from kszhpc.prepare import redshift_errors
 from kszhpc.prepare.coordinates import KEY, Coordinates, redshift_scale
 from kszhpc.readers.catalogue import find_column, matching_columns, open_columns
-from kszhpc.readers.columns import USUAL_NAMES, Columns
+from kszhpc.readers.columns import USUAL_NAMES
+from kszhpc.readers.columns_joined import JoinedColumns, side_by_side
 from kszhpc.sky.patch import Array
 from kszhpc.sky.positions import Positions
 
@@ -33,23 +35,12 @@ class Rows:
     z: Array
     weights: Array
     cut_away: dict[str, Positions]  # the rows that failed each cut, and passed those before it
+    z_error: Array  # 1 where the catalogue has none
 
 
-def _joined(
-    chunks: Iterator[list[Array]], other: Columns, names: list[str]
-) -> Iterator[list[Array]]:
-    """Each chunk with the matching rows of columns from another file."""
-    source, held = other.numbers(names), np.zeros((len(names), 0))
-    mismatch = InputError(f"{other.path}: it must have one row for each row of its catalogue.")
-    for chunk in chunks:
-        while held.shape[1] < len(chunk[0]):
-            if (more := next(source, None)) is None:
-                raise mismatch
-            held = np.concatenate([held, more], axis=1)
-        yield [*chunk, *held[:, : len(chunk[0])]]
-        held = held[:, len(chunk[0]) :]
-    if held.size or any(len(more[0]) for more in source):
-        raise mismatch
+def companions(paths: list[Path] | None, joined: list[Path] | None) -> list[list[Path]]:
+    """The files that are joined to each path."""
+    return [(joined or [])[index :: len(paths or ())] for index in range(len(paths or ()))]
 
 
 class RowReader:
@@ -59,7 +50,12 @@ class RowReader:
     """
 
     def __init__(
-        self, path: Path, settings: Catalogue, weight_path: Path | None, randoms: bool
+        self,
+        path: Path,
+        settings: Catalogue,
+        weight_path: Path | None,
+        randoms: bool,
+        joined: Sequence[Path] = (),
     ) -> None:
         self.settings, self.randoms = settings, randoms
         part, weight = ("randoms_table", "randoms_weight") if randoms else ("table", "weight")
@@ -68,6 +64,10 @@ class RowReader:
         table = self.table = open_columns(
             path, getattr(settings, part), f"{KEY}.{part}", hints=hints
         )
+        if joined:
+            table = self.table = JoinedColumns(
+                table, [open_columns(other, hints=hints) for other in joined]
+            )
         self._coordinates = Coordinates(table, settings, randoms)
         self.z_name = None
         if not randoms:
@@ -77,9 +77,14 @@ class RowReader:
         cuts = {n: c for n, c in settings.cuts.items() if not (randoms and n.lower() in redshifts)}
         self.ignored_cuts = set(settings.cuts) - set(cuts)
         self.lacking = [name for name in cuts if randoms and not matching_columns(table, [name])]
-        cuts |= {} if randoms else settings.galaxy_cuts
+        cuts |= settings.randoms_cuts if randoms else settings.galaxy_cuts
         cuts = {name: limits for name, limits in cuts.items() if name not in self.lacking}
         self._cuts = {n: (find_column(table, "cuts", [n]), limits) for n, limits in cuts.items()}
+        self._error = (
+            None
+            if randoms or not settings.z_error
+            else find_column(table, "z_error", [settings.z_error])
+        )
         self._weights = table
         if weight_path:
             key = f"{KEY}.weight_table"
@@ -87,10 +92,14 @@ class RowReader:
         self._weight_names = [find_column(self._weights, weight, [name]) for name in weights]
 
     def _chunks(self) -> Iterator[list[Array]]:
-        names = [*self._coordinates.names, *filter(None, [self.z_name])]
+        names = [*self._coordinates.names, *filter(None, [self.z_name, self._error])]
         names += [column for column, _ in self._cuts.values()]
         if self._weights is not self.table:
-            return _joined(self.table.numbers(names), self._weights, self._weight_names)
+            return side_by_side(
+                self.table.numbers(names),
+                self._weights.numbers(self._weight_names),
+                self._weights.path,
+            )
         return self.table.numbers(names + self._weight_names)
 
     def rows(self, tally: Counter[str]) -> Iterator[Rows]:
@@ -101,6 +110,7 @@ class RowReader:
             columns = iter(chunk)
             lon, lat, frame = self._coordinates.positions(next(columns), next(columns))
             z = next(columns) * self._z_scale if self.z_name else np.zeros(len(lon))
+            sigma = next(columns) * self._z_scale if self._error else np.ones(len(lon))
             within = {
                 name: ((values := next(columns)) >= low) & (values <= high)
                 for name, (_, (low, high)) in self._cuts.items()
@@ -110,7 +120,7 @@ class RowReader:
             own[READ] += len(lon)
             for reason, passed in (
                 (NO_POSITION, (np.abs(lon) <= 720) & (np.abs(lat) <= 90)),
-                (NO_REDSHIFT, z >= 0),
+                (NO_REDSHIFT, (z >= 0) & (sigma > 0) & (sigma < 10)),
                 (NO_WEIGHT, (np.isfinite(factors) & (factors > 0)).all(0)),
             ):
                 own[reason] += int(np.count_nonzero(keep & ~passed))
@@ -127,7 +137,11 @@ class RowReader:
                 raise InputError(
                     f"{self.table.path}: its weights overflow. Lower {KEY}.weight_power."
                 )
-            yield Rows(Positions(lon[keep], lat[keep], frame), z[keep], weights, cut_away)
+            if self._error:
+                weights *= redshift_errors.weight(z[keep], sigma[keep], self.settings.z_error_scale)
+            yield Rows(
+                Positions(lon[keep], lat[keep], frame), z[keep], weights, cut_away, sigma[keep]
+            )
         extent.check(self.table.path, self._coordinates, self.z_name)
         for reason in (NO_POSITION, NO_REDSHIFT, NO_WEIGHT):
             if own[reason] > own[READ] / 2:

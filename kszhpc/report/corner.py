@@ -1,9 +1,11 @@
-"""The corner plot of a fit, in the Gaussian approximation."""
+"""The corner plot of a fit, from its covariance or from its samples."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.stats import gaussian_kde
 
 from kszhpc.report.drawing import COLOURS, panels
 
@@ -36,5 +38,49 @@ def corner(fit: dict[str, Any]) -> Figure | None:
                 panel.fill(x, y, color=COLOURS["map"], alpha=0.35)
             panel.set(ylim=limits[row], ylabel=names[row] * (column == 0))
         panel.set(xlim=limits[column], xlabel=names[column] * (row == len(names) - 1))
+        panel.locator_params(nbins=4)
+    return figure
+
+
+def sampled_corner(fit: dict[str, Any], directory: Path) -> Figure | None:
+    if not (path := directory / f"{fit['samples']}.txt").exists():
+        return corner(fit)
+    weights, _, *points = np.loadtxt(path, ndmin=2).T
+    names = [name for name in fit["parameters"] if "median" in fit[name]]
+    size = 2.3 if len(names) > 1 else 3.5
+    figure, axes = panels(len(names), len(names), size, size)
+    ranges = [np.array(fit[name]["interval_95"]) for name in names]
+    grids = [ends[0] + np.linspace(-0.4, 1.4, 40) * np.ptp(ends) for ends in ranges]
+    for (row, column), panel in np.ndenumerate(axes):
+        found = fit[names[row]]
+        if column > row:
+            panel.set_visible(False)
+            continue
+        if column == row:
+            panel.plot(
+                grids[row],
+                gaussian_kde(points[row], weights=weights)(grids[row]),
+                color=COLOURS["map"],
+            )
+            low, high = np.subtract(found["interval_68"], found["median"])
+            panel.set(
+                yticks=[], title=f"{found['median']:.3g} {high:+.2g} {low:+.2g}", ylim=(0, None)
+            )
+        else:
+            mesh = np.meshgrid(grids[column], grids[row])
+            density = gaussian_kde([points[column], points[row]], weights=weights)(
+                np.reshape(mesh, (2, -1))
+            )
+            falling = np.sort(density)[::-1]
+            for level in np.interp([0.95, 0.68], np.cumsum(falling) / falling.sum(), falling):
+                panel.contourf(
+                    *mesh,
+                    density.reshape(40, 40),
+                    [level, np.inf],
+                    colors=COLOURS["map"],
+                    alpha=0.35,
+                )
+            panel.set_ylabel(names[row] * (column == 0))
+        panel.set(xlim=grids[column][[0, -1]], xlabel=names[column] * (row == len(names) - 1))
         panel.locator_params(nbins=4)
     return figure

@@ -10,10 +10,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from kszhpc.cluster.hdf5 import write_small, writing
-from kszhpc.data.result import RESULT, Result, open_result, read_fit
+from kszhpc.data.result import RESULT, Result, open_result, read_fit, read_spectra
 from kszhpc.report import figures
-from kszhpc.report.corner import corner
+from kszhpc.report.corner import corner, sampled_corner
 from kszhpc.report.drawing import render
+from kszhpc.report.spectra import summed_signal
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 1150px;
@@ -161,11 +162,13 @@ def _map_sections(result: Result, folder: Path) -> Iterator[str]:
 
 def _fit_section(fit: dict[str, Any], folder: Path) -> Iterator[str]:
     caption = (
-        f"68% and 95% regions, from the likelihood's curvature. The kSZ-galaxy correlation is at "
+        f"68% and 95% regions, from {'samples' if 'samples' in fit else 'the curvature'} of the "
+        f"posterior. The kSZ-galaxy correlation is at "
         f"{fit['detection']['sigma']:.1f} σ."
         + ("" if fit["converged"] else " The fit has not settled.")
+        + (f" velocity_bias is relative to {fit['relative_to']}." if "relative_to" in fit else "")
     )
-    figure = corner(fit)
+    figure = sampled_corner(fit, folder.parent) if "samples" in fit else corner(fit)
     yield _section("Parameters", caption, figure, folder) if figure else "<h2>Parameters</h2>"
     parts = ("mean", "sigma", "monte_carlo_sigma", "status")
     rows = [
@@ -176,13 +179,30 @@ def _fit_section(fit: dict[str, Any], folder: Path) -> Iterator[str]:
 
 
 def write_report(run: Path) -> Path:
-    """report.html, and each figure as PNG and PDF in figures/. A run may hold a map, a fit or both."""
+    """report.html, and each figure as PNG and PDF in figures/. A run may hold a map, spectra and a fit."""
     directory = run if run.is_dir() else run.parent
     fit, title = read_fit(directory), escape(f"kszhpc: {directory.absolute().name}")
-    result = None if fit and run.is_dir() and not (run / RESULT).exists() else open_result(run)
+    spectra = read_spectra(directory)
+    result = (
+        None
+        if (fit or spectra) and run.is_dir() and not (run / RESULT).exists()
+        else open_result(run)
+    )
     parts = [f"<h1>{title}</h1>"]
     if result:
         parts += _map_sections(result, directory / "figures")
+    if spectra:
+        summary = spectra[1]
+        caption = (
+            f"The kSZ is detected at {summary['detection_sigma']:.1f} σ. Theory is {summary['relative_to']}. "
+            f"The part that is even along the line of sight, as a foreground is, has a probability of "
+            f"{summary['even_part']['probability']:.2g}."
+        )
+        parts.append(
+            _section(
+                "Velocity and galaxies", caption, summed_signal(*spectra), directory / "figures"
+            )
+        )
     if fit:
         parts += _fit_section(fit, directory / "figures")
     if result:

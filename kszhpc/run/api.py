@@ -43,6 +43,14 @@ def fit(config: Config) -> dict[str, Any]:
     return fitting.fit(job)
 
 
+def measure_spectra(config: Config) -> dict[str, Any]:
+    """Run or resume the job of `kszhpc-spectra`, and return the summary in spectra.h5."""
+    job = _job(config)
+    from kszhpc.run.spectra import measuring
+
+    return measuring.measure_spectra(job)
+
+
 def reconstruct(config: Config) -> "Result":
     """Run or resume the job of `kszhpc-map`, without its figure and signal handlers."""
     job = _job(config)

@@ -38,5 +38,8 @@ class Modes(ABC):
         return np.tensordot(self.variance_weights, ring_cl, 1)
 
     @abstractmethod
-    def overlaps(self, rings: int, seen: Array) -> Array:
-        """∫ seen φ_m φ_n between the used coefficients of the first rings, for a padded map."""
+    def overlaps(self, rings: int, seen: Array, wider: int | None = None) -> Array:
+        """∫ seen φ_m φ_n between the used coefficients of the first rings, for a padded map.
+
+        With `wider`, n runs over that many rings.
+        """

@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 
 from kszhpc.cluster.world import World
-from kszhpc.inference.fit.parameters import PARAMETERS, Physics
+from kszhpc.inference.fit.parameters import PARAMETERS, Physics, changed
 from kszhpc.inference.model.cmb_power import CmbPower
 from kszhpc.inference.posteriors.prior import VelocityPrior
 from kszhpc.sky.patch import Array
@@ -36,10 +36,8 @@ class FitModel:
     reference_bias: Array
 
     def physics(self, theta: Array) -> Physics:
-        physics = self.base
-        for name, value in zip(self.names, theta, strict=True):
-            physics = physics if name == NOISE else PARAMETERS[name].change(physics, float(value))
-        return physics
+        names = [name for name in self.names if name != NOISE]
+        return changed(self.base, names, theta[: len(names)])
 
     def noise(self, theta: Array) -> float:
         return float(np.exp(theta[-1])) if self.names[-1] == NOISE else 1.0
@@ -50,9 +48,9 @@ class FitModel:
         gg, ge, ee = spectra.tracers
         amplitude = spectra.ksz_amplitude * np.maximum(np.abs(physics.amplitude), LEAST_AMPLITUDE)
         tracers = TracerSpectra(gg, ge * profile, ee * profile**2)
-        changed = replace(spectra, ksz_amplitude=amplitude, tracers=tracers)
+        other = replace(spectra, ksz_amplitude=amplitude, tracers=tracers)
         template = self.power.template.scaled(profile)
-        return CmbPower(self.power.sky, changed, template).given_templates
+        return CmbPower(self.power.sky, other, template).given_templates
 
 
 class AverageSky:
@@ -97,6 +95,10 @@ class AverageSky:
             change = np.zeros_like(self.covariance)
             change[:, rows, rows] = np.linalg.inv(self._ksz)
             return change, None
+        if name == "shot_noise":
+            change = np.linalg.inv(self.response)
+            change[:, rows] = 0
+            return change * bool(len(self.model.prior.fields) > 1), None
         step = 1e-3 * PARAMETERS[name].scale
         line = step * np.eye(len(self.theta))[index]
         ahead, behind = self.model.physics(self.theta + line), self.model.physics(self.theta - line)

@@ -18,11 +18,13 @@ class Physics:
     profile: Array  # multiplies each bin's δe, as a function of l
     bias: Array  # of the galaxies on large scales
     f_nl: float
+    shot_noise: float = 1.0  # multiplies the galaxies' on large scales
 
 
 @dataclass(frozen=True)
 class Parameter:
     change: Callable[[Physics, float], Physics]
+    label: str  # in LaTeX
     start: float
     scale: float  # a change that matters; it bounds steps and sets finite differences
     low: float = -math.inf
@@ -45,9 +47,20 @@ def feedback_scale(physics: Physics, value: float) -> Physics:
     return replace(physics, profile=physics.profile * profile / physics.model_profile)
 
 
+def shot_noise(physics: Physics, value: float) -> Physics:
+    return replace(physics, shot_noise=value)
+
+
 PARAMETERS = {
-    "velocity_bias": Parameter(velocity_bias, start=1.0, scale=0.5),
-    "galaxy_bias": Parameter(galaxy_bias, start=1.0, scale=0.3, low=0.05),
-    "f_nl": Parameter(f_nl, start=0.0, scale=200.0),
-    "feedback_scale": Parameter(feedback_scale, start=0.25, scale=0.4, low=0.01),
+    "velocity_bias": Parameter(velocity_bias, "b_v", start=1.0, scale=0.5),
+    "galaxy_bias": Parameter(galaxy_bias, "b_g", start=1.0, scale=0.3, low=0.05),
+    "f_nl": Parameter(f_nl, r"f_{\rm NL}", start=0.0, scale=200.0),
+    "feedback_scale": Parameter(feedback_scale, "R", start=0.25, scale=0.4, low=0.01),
+    "shot_noise": Parameter(shot_noise, r"A_{\rm shot}", start=1.0, scale=0.5, low=0.05),
 }
+
+
+def changed(physics: Physics, names: list[str], theta: Array) -> Physics:
+    for name, value in zip(names, theta, strict=True):
+        physics = PARAMETERS[name].change(physics, float(value))
+    return physics

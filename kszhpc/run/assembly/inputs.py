@@ -16,7 +16,8 @@ from kszhpc.sky.patch import ARCMIN, Array, Band, Patch, extend
 from kszhpc.sky.sphere.rings import Rings
 from kszhpc.theory import boltzmann, shells
 from kszhpc.theory.instrument import PRESETS, Instrument, coadd, gaussian_beam
-from kszhpc.theory.photoz import RedshiftDistributions
+from kszhpc.theory.large_scale import LargeScales
+from kszhpc.theory.photoz import Mixing, RedshiftDistributions
 
 
 def whole_sphere(config: Config, frame: str = "equatorial") -> Rings:
@@ -168,3 +169,9 @@ def photo_z(config: Config, z_edges: Array, density: Array) -> RedshiftDistribut
     if survey.sigma_z:
         return RedshiftDistributions.gaussian(z_edges, density, survey.sigma_z)
     return None
+
+
+def large_scales(world: World, config: Config, z_edges: Array, mixing: Mixing) -> LargeScales:
+    given, l_split = config.survey.magnification_slope, config.model.l_split
+    slopes = per_bin(given, len(z_edges) - 1, "survey.magnification_slope") if given else None
+    return world.once(lambda: LargeScales.of(config.cosmology, z_edges, l_split, mixing, slopes))

@@ -217,6 +217,9 @@ class _Preparation:
             self.galaxies.check.finish(self.world)
         for found in self.world.gather(self.densities):
             self.density[list(found)] = list(found.values())
+        photo_z = inputs.photo_z(self.config, self.z_edges, self.density)
+        if isinstance(self.galaxies, Binner) and (errors := self.galaxies.errors):
+            photo_z = errors.distributions(self.world.sum(errors.sums))
         if self.agora:
             ksz = self.world.sum(self.agora.ksz())
             if self.world.is_root:
@@ -232,7 +235,7 @@ class _Preparation:
             z_edges=self.z_edges,
             number_density=self.density,
             bias=self.bias,
-            photo_z=inputs.photo_z(self.config, self.z_edges, self.density),
+            photo_z=photo_z,
             wcs=area.cards() if isinstance(area := self.target.area, Projection) else None,
             made_from=self.made_from,
             frequency_ghz=inputs.frequencies(self.settings),

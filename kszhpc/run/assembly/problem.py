@@ -22,13 +22,13 @@ from kszhpc.inference.model.wiener import MixedBins, SeparateBins
 from kszhpc.inference.posteriors.large_scale_galaxies import GalaxyPrior, galaxy_term
 from kszhpc.inference.posteriors.preconditioner import MaskPreconditioner
 from kszhpc.inference.posteriors.prior import Term, VelocityPrior
+from kszhpc.run.assembly import inputs
 from kszhpc.run.assembly.cmb import read_channels
 from kszhpc.run.assembly.combining import combine
 from kszhpc.run.assembly.posterior import velocity_posterior
 from kszhpc.run.assembly.spectra import galaxy_maps
 from kszhpc.run.job.plan import Plan
 from kszhpc.sky.interface import Sky
-from kszhpc.theory.large_scale import LargeScales
 
 log = logging.getLogger(__name__)
 
@@ -78,9 +78,7 @@ def prior_for(
     model = config.model
     if not model.galaxy_prior:
         return VelocityPrior(sky.modes, spectra.velocity, header.bias)
-    theory = world.once(
-        lambda: LargeScales.of(config.cosmology, header.z_edges, model.l_split, spectra.mixing)
-    )
+    theory = inputs.large_scales(world, config, header.z_edges, spectra.mixing)
     terms: tuple[Term, ...] = ()
     inverse_noise, l_max = header.number_density, model.galaxy_l_max or model.l_split
     if tracers:

@@ -14,7 +14,13 @@ from kszhpc.files import FOLDER, HDF5, describe
 
 SECTIONS = {"cosmology", "experiment", "survey", "simulate", "prepare"}
 # The analysis takes these from the config, so it may differ from the dataset in them.
-ANALYSIS_KEYS = ("cosmology.", "model.", "survey.sigma_z", "survey.nz_table")
+ANALYSIS_KEYS = (
+    "cosmology.",
+    "model.",
+    "survey.sigma_z",
+    "survey.nz_table",
+    "survey.magnification_slope",
+)
 # These only say whether a mock stores more; a job that needs it and lacks it says so itself.
 STORAGE_KEYS = ("simulate.store_electrons",)
 

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from kszhpc.data.dataset import Dataset
 from kszhpc.errors import InputError
 from kszhpc.inference.likelihood.noise import typical_variance
-from kszhpc.inference.model.problem import Observed, Problem
+from kszhpc.inference.model.problem import Combined, Observed, Problem
 from kszhpc.inference.model.spectra import Spectra
 from kszhpc.inference.products.band_powers import cmb_band_powers
 from kszhpc.sky.interface import Sky
@@ -18,6 +18,7 @@ from kszhpc.sky.patch import Array
 log = logging.getLogger(__name__)
 
 TOLERATED = 1.35  # a ratio of powers beyond this is reported
+CLUSTERING = 1.6  # likewise, for the galaxies
 ABSURD = 300.0  # and beyond this, refused
 FAILED, HARMLESS_GAIN = 1e-3, 0.01  # of a null test
 OVERRIDE = "Set data.check_power = false to go on regardless."
@@ -44,7 +45,7 @@ def total_power(problem: Problem) -> dict[str, Array]:
     return cmb_band_powers(problem.power, problem.noise, combined, problem.power.total)
 
 
-def check_foregrounds(problem: Problem, source: str) -> None:
+def check_foregrounds(problem: Combined, source: str) -> None:
     if problem.foregrounds is None or problem.subtracted:
         return
     for label, fit in zip(labels(problem, source), problem.foregrounds.fits, strict=True):
@@ -128,6 +129,38 @@ def check_cmb(power: dict[str, Array], source: str, apodised: bool = False) -> N
         "and their errors are biased until the two agree",
         *(source, ratio[worst], ell[worst], cause),
     )
+
+
+def check_clustering(observed: Observed, source: str) -> None:
+    """In the middle bin, on the multipoles that measure the velocity."""
+    sky, spectra, index = observed.sky, observed.spectra, observed.spectra.bins // 2
+    maps, weights = observed.tracers.maps, observed.power.mode_weights(1 / observed.power.total)
+    window = maps.completeness(index)
+    window = np.ones(sky.patch.shape, np.float32) if window is None else window
+    bands = sky.band_powers(np.geomspace(sky.band.l_split, sky.band.l_max, 13))
+    modes, model = (
+        bands.modes(maps.galaxies(index), window),
+        bands.of_spectrum(spectra.observed_gg[index]),
+    )
+    total = bands.cross(modes, modes)
+    shot = spectra.shot_noise[index] * window.mean() / np.mean(window**2)
+    share = bands.of_spectrum(weights * observed.power.template.resolved[index]) * (
+        bands.upper - bands.lower
+    )
+    share /= share.sum()
+    ratio = share @ ((total - shot) / model)
+    # A survey's shot noise is known to a few per cent at best.
+    sigma = np.hypot(
+        np.linalg.norm(share * total / model * (2 / bands.count) ** 0.5),
+        0.03 * share @ (shot / model),
+    )
+    if not (ratio + 3 * sigma > 1 / CLUSTERING and ratio - 3 * sigma < CLUSTERING):
+        log.warning(
+            "%s: the galaxies of bin %d have %.2g times the small-scale clustering of the model in "
+            "use, so its P_ge, and with it the amplitude of the velocities, is likely off too. Try "
+            'model.spectra = "halo" or "measured", or check galaxies/bias',
+            *(source, index, ratio),
+        )
 
 
 def check_galaxies(sky: Sky, spectra: Spectra, moments: Array, source: str) -> None:

@@ -15,7 +15,6 @@ from kszhpc.sky.grid import Grid
 from kszhpc.sky.patch import ARCMIN, Array, extend
 from kszhpc.theory.galaxies import lsst_bias, lsst_density
 from kszhpc.theory.instrument import Instrument
-from kszhpc.theory.large_scale import LargeScales
 from kszhpc.theory.photoz import Mixing
 from kszhpc.theory.shells import Shells, sub_shell_velocity
 
@@ -76,9 +75,7 @@ def plan_mock(world: World, config: Config) -> Mock:
     mixing = header.photo_z.mixing(header.z_edges) if header.photo_z else Mixing.exact(header.bins)
     theory = None
     if config.wants_large_scales:
-        theory = world.once(
-            lambda: LargeScales.of(config.cosmology, header.z_edges, model.l_split, mixing)
-        )
+        theory = inputs.large_scales(world, config, header.z_edges, mixing)
     fine = None
     if (count := config.simulate.sub_shells) > 1:
         fine = world.once(

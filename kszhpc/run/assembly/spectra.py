@@ -7,6 +7,7 @@ import numpy as np
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset
+from kszhpc.data.entries import SPECTRA
 from kszhpc.data.header import Header
 from kszhpc.errors import InputError
 from kszhpc.inference.model.measured_spectra import measure_tracers
@@ -46,17 +47,37 @@ def photo_z_for(config: Config, header: Header) -> RedshiftDistributions | None:
     return inputs.photo_z(config, header.z_edges, header.number_density)
 
 
+def reference_of(config: Config, dataset: Dataset) -> str:
+    """The galaxy-electron power that a `velocity_bias` of 1 stands for."""
+    model, source = config.model, "the dataset's spectra/P_ge"
+    if model.spectra == "halo":
+        source = "a halo model with Battaglia's (2016) AGN gas and an HOD of the sample's density"
+    elif model.spectra == "theory" or SPECTRA["ge"] not in dataset:
+        source = f"the linear bias × the nonlinear matter power, smoothed over {model.feedback_mpc:g} Mpc"
+    measured = ", rescaled to the measured power" * (model.spectra == "measured")
+    return f"{source}{measured}, at a gas fraction of {model.gas_fraction:g}"
+
+
 def theory_spectra(
     world: World, config: Config, header: Header, instrument: Instrument, sky: Sky
 ) -> tuple[Spectra, Shells]:
     model, photo_z, instrument = config.model, photo_z_for(config, header), instrument.narrowest()
     cmb_cl, shells = inputs.theory(world, config, header.z_edges, sky.length)
     profile = gas_profile(sky.length, shells.chi_mpc, model.feedback_mpc)
+    tracers = TracerSpectra.biased(shells.matter_cl, header.bias, profile, model.gas_correlation)
+    if model.spectra == "halo":
+        from kszhpc.theory.halos import halo_spectra
+
+        tracers = world.once(
+            lambda: halo_spectra(
+                config.cosmology, header.z_edges, header.number_density, sky.length
+            )
+        )
     spectra = Spectra(
         sky_cl=cmb_cl + instrument.extra_cl,
         noise_cl=instrument.noise_cl,
         beam=instrument.beam,
-        tracers=TracerSpectra.biased(shells.matter_cl, header.bias, profile, model.gas_correlation),
+        tracers=tracers,
         shot_noise=1 / header.number_density,
         ksz_amplitude=shells.ksz_amplitude(model.gas_fraction),
         velocity=shells.velocity if model.prior == "coupled" else shells.velocity.uncoupled(),
@@ -73,7 +94,11 @@ def dataset_spectra(
     """With `gas_from_theory`, nothing that the dataset knows of its gas is used."""
     header, model, band = dataset.header, config.model, sky.band
     spectra, shells = theory_spectra(world, config, header, dataset.instrument(band), sky)
-    stored = None if model.spectra == "theory" or gas_from_theory else dataset.tracer_spectra(band)
+    stored = (
+        None
+        if model.spectra in ("theory", "halo") or gas_from_theory
+        else dataset.tracer_spectra(band)
+    )
     if model.spectra == "dataset" and not stored:
         raise dataset.error('it has no group spectra/, which model.spectra = "dataset" needs.')
     gg, ge, ee = stored or spectra.tracers

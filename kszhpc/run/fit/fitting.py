@@ -19,12 +19,14 @@ from kszhpc.inference.model.problem import Problem
 from kszhpc.inference.products.nulls import null_tests
 from kszhpc.inference.products.quadratic import footprint_spectra, quadratic_estimate
 from kszhpc.run.assembly import sanity
+from kszhpc.run.assembly.spectra import reference_of
 from kszhpc.run.fit import constraints
+from kszhpc.run.fit.compressed import fit_compressed
 from kszhpc.run.fit.search import Search, fit_model, recurring_probes
 from kszhpc.run.job import directory
 from kszhpc.run.job.identity import differences
 from kszhpc.run.job.journal import Journal
-from kszhpc.run.job.opening import opened
+from kszhpc.run.job.opening import Opened, opened
 from kszhpc.run.job.process import Job
 
 log = logging.getLogger(__name__)
@@ -61,10 +63,30 @@ def _detection(world: World, problem: Problem, record: dict[str, Any]) -> dict[s
     return detection
 
 
+def _by_solves(data: Opened, journal: Journal) -> dict[str, Any]:
+    world, config, dataset, identity = data.world, data.plan.config, data.dataset, data.identity
+    start, priors = constraints.start_and_priors(config)
+    if data.plan.traits.padded and set(config.fit.parameters) - {"velocity_bias"}:
+        log.warning(
+            "on a patch that is not periodic only velocity_bias is calibrated; see "
+            "docs/parameters.md"
+        )
+    spectra, shells = data.spectra()
+    problem, seen = data.problem(spectra)[0], dataset.observed_at_all
+    sky_fraction = problem.sky.data_share * (1.0 if seen is None else float(seen.mean()))
+    model = fit_model(config, problem.power, problem.prior, shells.chi_mpc, sky_fraction)
+    # The map seeds the probes too, so that their error averages out over a suite of mocks.
+    seeds = [identity["dataset cmb/temperature"], config.fit.seed]
+    scorer = Scorer(world, problem, recurring_probes(config), seeds)
+    record = Search(config, scorer, model, journal, priors).run(start)
+    record["detection"] = _detection(world, problem, record)
+    return record
+
+
 def fit(job: Job) -> dict[str, Any]:
     """Run or resume the fit, and return what it writes to fit.json."""
     world, config, watch = job.world, fit_config(job.config), job.watch()
-    start, priors = constraints.start_and_priors(config)
+    constraints.start_and_priors(config)
     folder = config.output.directory
     with opened(job, config, watch, fitting=True) as (data, _):
         dataset, identity = data.dataset, dict(data.identity)
@@ -74,6 +96,12 @@ def fit(job: Job) -> dict[str, Any]:
             f"fit.{k}": v
             for k, v in config.fit.model_dump(exclude={"max_steps"}, exclude_defaults=True).items()
         }
+        compresses = config.fit.compresses(dataset.header.curved)
+        if compresses:
+            identity |= {
+                f"spectra.{k}": v
+                for k, v in config.spectra.model_dump(exclude_defaults=True).items()
+            }
         journal = Journal(watch, folder / JOURNAL, identity)
         if not config.output.overwrite and (before := world.once(lambda: read_fit(folder))):
             if changed := "; ".join(differences(before["identity"], identity)):
@@ -81,35 +109,24 @@ def fit(job: Job) -> dict[str, Any]:
             if before["converged"] or not config.fit.max_steps:
                 log.info("%s already holds this fit; pass --overwrite to run it again", folder)
                 return before
-        if data.plan.traits.padded and set(config.fit.parameters) - {"velocity_bias"}:
-            log.warning(
-                "on a patch that is not periodic only velocity_bias is calibrated; see "
-                "docs/parameters.md"
-            )
-        spectra, shells = data.spectra()
-        problem, seen = data.problem(spectra)[0], dataset.observed_at_all
-        sky_fraction = problem.sky.data_share * (1.0 if seen is None else float(seen.mean()))
-        model = fit_model(config, problem.power, problem.prior, shells.chi_mpc, sky_fraction)
-        # The map seeds the probes too, so that their error averages out over a suite of mocks.
-        seeds = [identity["dataset cmb/temperature"], config.fit.seed]
-        scorer = Scorer(world, problem, recurring_probes(config), seeds)
-        record = Search(config, scorer, model, journal, priors).run(start)
-        record["detection"] = _detection(world, problem, record)
+        record = fit_compressed(data, watch, journal) if compresses else _by_solves(data, journal)
         record |= {
             "large_scale_galaxies": config.model.galaxy_prior,
+            "relative_to": reference_of(config, dataset),
             "ranks": world.size,
             "seconds": time.monotonic() - job.started,
         }
         record = json.loads(json.dumps(record | stamp("fit") | {"identity": identity}))
         world.once(lambda: directory.write_json(folder / FIT, record))
         journal.discard()
-    if NOISE in record and abs(record[NOISE]["mean"]) > np.log(sanity.TOLERATED):
+    if not compresses and NOISE in record and abs(record[NOISE]["mean"]) > np.log(sanity.TOLERATED):
         log.warning(
             "the CMB map has %.2g times the expected noise. Check the noise and beam",
             np.exp(record[NOISE]["mean"]),
         )
     if not record["converged"]:
         log.warning(
-            "the fit has not settled. Raise fit.max_steps and run again, or give fit.start or fit.priors"
+            "the fit has not settled. Raise %s and run again, or give fit.start or fit.priors",
+            "fit.samples" if compresses else "fit.max_steps",
         )
     return record

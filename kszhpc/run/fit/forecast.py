@@ -6,9 +6,14 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config, Simulate
+from kszhpc.data.dataset import Dataset
+from kszhpc.data.header import Header
 from kszhpc.data.stored import stamp
+from kszhpc.errors import InputError
 from kszhpc.inference.fit.average_sky import AverageSky
 from kszhpc.inference.model.cmb_power import CmbPower
+from kszhpc.run.assembly import inputs
+from kszhpc.run.assembly.datasets import check_current
 from kszhpc.run.assembly.problem import prior_for, wiener_for
 from kszhpc.run.assembly.simulation import mock_survey
 from kszhpc.run.assembly.spectra import theory_spectra
@@ -16,22 +21,66 @@ from kszhpc.run.fit import constraints
 from kszhpc.run.fit.fitting import fit_config
 from kszhpc.run.fit.search import anchored, fit_model
 from kszhpc.run.job.plan import plan_ahead, sky_for
+from kszhpc.theory.instrument import Instrument
+
+
+def _curved_dataset(config: Config) -> bool:
+    if not config.data.path.exists():
+        return False
+    with Dataset(config.data.path) as dataset:
+        return dataset.header.curved
+
+
+def _survey(world: World, config: Config) -> tuple[Header, Instrument, float]:
+    """And the share of the velocity's domain that it covers. On the sphere that is the dataset's
+    footprint if there is one, else the mock's box, else the footprint of the survey's files.
+    """
+    if _curved_dataset(config):
+        with Dataset(config.data.path) as dataset:
+            check_current(config, dataset)
+            header, seen, weights = dataset.header, dataset.observed_at_all, dataset.completeness(0)
+            instrument = dataset.instrument(inputs.band_for(config, header.patch))
+        if not instrument.noise_cl.any():
+            raise InputError("a forecast needs the noise of the CMB maps. State it in the config.")
+        inside = (
+            np.ones(header.patch.shape, bool)
+            & (seen is None or seen)
+            & (weights is None or weights > 0)
+        )
+        return (
+            header,
+            instrument,
+            float(np.sum(inside * header.patch.areas, dtype=float))
+            * header.patch.pixel_sr
+            / (4 * np.pi),
+        )
+    patch = plan_ahead(config, fitting=True).sky.patch
+    header, instrument, *_ = mock_survey(world, config, patch)
+    area = patch.area_sr
+    if config.makes_curved and (files := config.prepare):
+        from kszhpc.prepare.footprint import rough_area_sr
+
+        area = world.once(lambda: rough_area_sr(files, inputs.whole_sphere(config, files.frame)))
+    return header, instrument, area / (4 * np.pi) if header.curved else 1.0
 
 
 def forecast(world: World, config: Config) -> dict[str, Any]:
-    """At `fit.start`, for the patch of [simulate] or [prepare], periodic and evenly observed."""
-    if not (config.prepare or config.simulate):
+    """At `fit.start`, for an evenly observed sky. A flat patch is taken as periodic."""
+    if not (config.prepare or config.simulate or _curved_dataset(config)):
         config = config.changed(simulate=Simulate())
     config = fit_config(config)
-    patch = plan_ahead(config, fitting=True).sky.patch
     start, priors = constraints.start_and_priors(config)
-    header, instrument, *_ = mock_survey(world, config, patch)
-    sky = sky_for(config, patch, periodic=True)
+    header, instrument, fraction = _survey(world, config)
+    sky = sky_for(config, header.patch, periodic=True)
     spectra, shells = theory_spectra(world, config, header, instrument, sky)
     power = CmbPower(sky, spectra, wiener_for(sky, spectra).power(sky.band))
     prior = prior_for(world, config, header, sky, spectra, None)
-    model = fit_model(config, power, prior, shells.chi_mpc, 1.0)
+    model = fit_model(config, power, prior, shells.chi_mpc, fraction)
     fisher = AverageSky(anchored(model, start, np.reciprocal)[0], start).fisher()
     record = constraints.constraints(model.names, start, fisher, priors)
-    record |= {"forecast": True, "large_scale_galaxies": config.model.galaxy_prior}
+    record |= {
+        "forecast": True,
+        "sky_fraction": fraction,
+        "large_scale_galaxies": config.model.galaxy_prior,
+    }
     return record | stamp("fit")

@@ -21,7 +21,14 @@ log = logging.getLogger(__name__)
 
 CHECKPOINTS, JOURNAL = "checkpoints", "journal"
 REPLACED = "result-replaced.h5"  # until the new result is written
-DERIVED = ("velocity.png", "velocity.fits", "velocity_healpix.fits", "report.html")
+DERIVED = (
+    "velocity.png",
+    "velocity.fits",
+    "report.html",
+    "velocity_alm.fits",
+    "qe_alm.fits",
+    *(f"{name}_healpix.fits" for name in ("velocity", "qe", "error", "coverage")),
+)
 MEND = "Choose another output.directory, or pass --overwrite to start again."
 
 

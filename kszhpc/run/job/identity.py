@@ -70,6 +70,8 @@ def _keys(config: Config) -> Identity:
         mode="json", include={"cosmology", "model", "solver"}, exclude_defaults=True
     )
     flat = {f"{section}.{k}": v for section, values in keys.items() for k, v in values.items()}
+    if (slopes := config.survey.magnification_slope) and config.model.galaxy_prior:
+        flat["survey.magnification_slope"] = slopes
     flat["solver.method"] = config.method
     chosen = ("model.foregrounds", "model.fit_noise", "model.unresolved_velocity")  # see `choices`
     for free in ("solver.max_steps", "solver.tolerance", "model.network", *chosen):

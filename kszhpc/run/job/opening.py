@@ -9,9 +9,10 @@ from kszhpc.cluster import devices
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset
-from kszhpc.inference.model.problem import Problem
+from kszhpc.inference.model.problem import Combined, Observed, Problem
 from kszhpc.inference.model.spectra import Spectra
 from kszhpc.run.assembly import sanity
+from kszhpc.run.assembly.combining import combine
 from kszhpc.run.assembly.datasets import open_dataset
 from kszhpc.run.assembly.problem import build_problem, observe
 from kszhpc.run.assembly.spectra import dataset_spectra
@@ -70,8 +71,8 @@ class Opened:
         of_gas = traits.fitting and config.fit.fits_gas
         return dataset_spectra(self.world, config, self.dataset, sky, gas_from_theory=of_gas)
 
-    def problem(self, spectra: Spectra) -> tuple[Problem, dict[str, Array]]:
-        """If the maps have the power that the model expects. Also returns the CMB map's."""
+    def _observed(self, spectra: Spectra) -> tuple[Observed, list[dict[str, Array]]]:
+        """If the maps have the power that the model expects. Also returns each CMB map's."""
         world, dataset, (config, sky, _, traits) = self.world, self.dataset, self.plan
         source, wanted = str(dataset.path), config.data.check_power
         if wanted:
@@ -84,6 +85,19 @@ class Opened:
                 sanity.refuse_absurd_cmb(power, label)
             elif wanted:
                 sanity.check_cmb(power, label, traits.masked and config.model.masking == "apodise")
+        if wanted and traits.searched and config.model.spectra != "measured":
+            world.once(lambda: sanity.check_clustering(observed, source))
+        return observed, powers
+
+    def combined(self, spectra: Spectra) -> Combined:
+        combined = combine(self.world, self.plan, self.dataset, self._observed(spectra)[0])[0]
+        sanity.check_foregrounds(combined, str(self.dataset.path))
+        return combined
+
+    def problem(self, spectra: Spectra) -> tuple[Problem, dict[str, Array]]:
+        """Also returns the CMB map's power."""
+        world, dataset, traits = self.world, self.dataset, self.plan.traits
+        (observed, powers), source = self._observed(spectra), str(dataset.path)
         problem = build_problem(world, self.plan, dataset, observed)
         sanity.check_foregrounds(problem, source)
         if not (traits.noise_fitted or traits.marginalised or len(powers) > 1):

@@ -83,11 +83,8 @@ def _checked(config: Config, patch: Grid, bins: int, traits: Traits) -> Plan:
 
 def plan_of(config: Config, dataset: Dataset, fitting: bool = False) -> Plan:
     header = dataset.header
-    if config.model.galaxy_prior and dataset.lacks_large_scales:
-        raise dataset.error(
-            "this mock was made without large-scale galaxies that trace its velocity. Make it again "
-            "with simulate.large_scale_galaxies = true, or do not use them."
-        )
+    if config.model.galaxy_prior:
+        dataset.require_large_scales()
     padded = _has_edge(header.patch, header.periodic)
     uneven = padded or header.channels > 1 or "cmb/ivar" in dataset or dataset.observed is not None
     traits = Traits(
@@ -120,7 +117,11 @@ def plan_ahead(config: Config, fitting: bool = False) -> Plan:
         masked=padded or not mock or mock.is_uneven,
         curved=config.makes_curved,
         padded=padded,
-        photo_z=bool(survey.sigma_z or survey.nz_table),
+        photo_z=bool(
+            survey.sigma_z
+            or survey.nz_table
+            or (prepare and prepare.catalogue and prepare.catalogue.z_error)
+        ),
         has_spectra=bool(mock.stores_spectra if mock else prepare and prepare.gg_table),
         fitting=fitting,
         channels=max(1, config.channel_count),

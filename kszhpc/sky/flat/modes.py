@@ -47,9 +47,12 @@ class Waves(Modes):
         """A function of (ly, lx), at each coefficient."""
         return np.asarray(values.ravel()[self._plane_place] * self.used)
 
-    def overlaps(self, rings: int, seen: Array) -> Array:
-        """∫ seen φ_m φ_n on the first rings, from its transform at l_m ± l_n."""
-        places = self.place[:rings][self.used[:rings]]
+    def overlaps(self, rings: int, seen: Array, wider: int | None = None) -> Array:
+        """From the transform of `seen` at l_m ± l_n."""
+        places, own = (
+            self.place[: wider or rings][self.used[: wider or rings]],
+            slice(self.used[:rings].sum()),
+        )
         sine, j, i = np.unravel_index(places, self.norm.shape)
         j, box = j - len(self.ly) // 2, self.box
         reach_y, reach_x = 2 * np.abs(j).max(), 2 * i.max()
@@ -61,9 +64,12 @@ class Waves(Modes):
         )
         transform = (along_y.real @ seen + 1j * (along_y.imag @ seen)) @ along_x.T * box.pixel_sr
         phase = (self.norm.ravel()[places] * (-1j) ** sine).astype(np.complex64)
-        summed = transform[j[:, None] + j + reach_y, i[:, None] + i + reach_x]
-        parted = transform[j[:, None] - j + reach_y, i[:, None] - i + reach_x]
-        summed, parted = np.outer(phase, phase) * summed, np.outer(phase, phase.conj()) * parted
+        summed = transform[j[own, None] + j + reach_y, i[own, None] + i + reach_x]
+        parted = transform[j[own, None] - j + reach_y, i[own, None] - i + reach_x]
+        summed, parted = (
+            np.outer(phase[own], phase) * summed,
+            np.outer(phase[own], phase.conj()) * parted,
+        )
         return np.asarray((summed + parted).real / 2)
 
     def waves(self, y_rad: Array, x_rad: Array) -> tuple[Array, Array]:

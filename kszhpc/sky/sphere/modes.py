@@ -30,9 +30,10 @@ class Multipoles(Modes):
         coefficients[..., ell, np.maximum(2 * m - 1, 0)] = np.where(m > 0, np.sqrt(2), 1) * alm.real
         return coefficients
 
-    def overlaps(self, rings: int, seen: Array) -> Array:
-        """Those need `seen` only up to twice their l, so few rings give the integral exactly."""
-        top, grid = 2 * (rings - 1), self.grid
+    def overlaps(self, rings: int, seen: Array, wider: int | None = None) -> Array:
+        """Those need `seen` only up to the sum of their l, so few rings give the integral exactly."""
+        wider = wider or rings
+        top, grid = rings + wider - 2, self.grid
         triangle, (theta, weights) = legendre.Triangle(top), legendre.gauss_legendre(top + 1)
         phases = np.outer(np.radians(grid.lon_deg), np.arange(top + 1))
         waves = seen @ np.cos(phases, dtype=np.float32) - 1j * (
@@ -40,16 +41,17 @@ class Multipoles(Modes):
         )
         alm = triangle.from_rings((waves * grid.areas * grid.pixel_sr).astype(complex), grid.theta)
         smooth = np.fft.irfft(triangle.to_rings(alm, theta), 2 * top + 2, norm="forward")
-        slots = np.arange(top + 1)
+        slots = np.arange(2 * wider - 1)
         angles = np.outer((slots + 1) // 2, np.arange(2 * top + 2) * np.pi / (top + 1))
         around = np.sqrt(2) * np.where(slots[:, None] % 2, np.cos(angles), np.sin(angles))
         around[0] = 1
-        pairs = (around * smooth[:, None]) @ around.T * (weights * np.pi / (top + 1))[:, None, None]
-        ell, slot = np.nonzero(self.used[:rings])
-        along, found = (
-            legendre.table(rings - 1, theta)[(slot + 1) // 2, ell],
-            np.zeros((len(ell),) * 2),
+        ell, slot = np.nonzero(self.used[:wider])
+        own, along = slot[: rings**2], legendre.table(wider - 1, theta)[(slot + 1) // 2, ell]
+        weighted, found = (
+            smooth * weights[:, None] * np.pi / (top + 1),
+            np.zeros((len(own), len(ell)), np.float32),
         )
-        for one in slots:
-            found[slot == one] = along[slot == one] @ (pairs[:, one, slot] * along.T)
+        for one in range(2 * rings - 1):
+            pairs = ((weighted * around[one]) @ around.T).astype(np.float32)
+            found[own == one] = along[: len(own)][own == one] @ (pairs[:, slot] * along.T)
         return found

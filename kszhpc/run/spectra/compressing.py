@@ -1,0 +1,85 @@
+"""Compressing a dataset to its lowest multipoles, once for the spectra and all fits."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from kszhpc.config.schema import Config
+from kszhpc.errors import InputError
+from kszhpc.inference.compressed.compression import Compressed, compress
+from kszhpc.inference.compressed.likelihood import Model
+from kszhpc.inference.compressed.measurement import measure
+from kszhpc.inference.fit.parameters import Physics
+from kszhpc.inference.model.spectra import Spectra
+from kszhpc.run.assembly import inputs
+from kszhpc.run.job.identity import Identity
+from kszhpc.run.job.journal import Journal, Piece
+from kszhpc.run.job.opening import Opened
+from kszhpc.run.job.process import Watch
+from kszhpc.sky.interface import Sky
+
+log = logging.getLogger(__name__)
+
+FOLDER = "compressed"
+USUAL_MODES, MOST_MODES = 4000, 12000
+FIRST_EDGE, EDGE_RATIO = 3, 1.4
+# These shape the map's posterior alone.
+UNUSED = ("solver.", "model.posterior", "model.unresolved_velocity", "model.galaxy_", "model.prior")
+
+
+def l_max_for(config: Config, sky: Sky) -> int:
+    ell, counts = sky.modes.ring_ell, np.cumsum(sky.modes.used.sum(1))
+    limit = min(int(ell[counts <= MOST_MODES][-1]) + 1, sky.band.l_split // 2)
+    if (given := config.spectra.l_max) and given > limit:
+        raise InputError(
+            f"spectra.l_max = {given} is above {limit}. It can be at most half of model.l_split, and "
+            f"cover at most {MOST_MODES} modes a bin. Lower it."
+        )
+    chosen = given or min(
+        int(ell[counts <= USUAL_MODES][-1]), limit, config.model.galaxy_l_max or limit
+    )
+    if counts[ell <= chosen].max(initial=0) * sky.data_share < 3:
+        raise InputError(
+            f"the footprint has too few modes up to l = {chosen}. Raise model.l_split or "
+            "spectra.l_max, or use a larger one."
+        )
+    return chosen
+
+
+@dataclass(frozen=True)
+class LargeScaleData:
+    model: Model
+    stated: Physics  # with every parameter at its default
+    spectra: Spectra
+    identity: Identity
+
+
+def large_scale_data(data: Opened, watch: Watch, galaxies: bool = True) -> LargeScaleData:
+    world, (config, sky, bins, _), header = data.world, data.plan, data.dataset.header
+    if galaxies:
+        data.dataset.require_large_scales()
+    l_max, (spectra, shells) = l_max_for(config, sky), data.spectra()
+    edges = config.spectra.band_edges or FIRST_EDGE * EDGE_RATIO ** np.arange(30)
+    identity = {name: value for name, value in data.identity.items() if not name.startswith(UNUSED)}
+    identity |= {"spectra.l_max": l_max, "solver.filter_tolerance": config.solver.filter_tolerance}
+    identity |= {
+        "spectra.band_edges": config.spectra.band_edges,
+        "the gas": config.model.gas_correlation,
+    }
+
+    def compute() -> Piece:
+        log.info("filtering the maps")
+        combined = data.combined(spectra)
+        watch.check_signals()
+        log.info("compressing %d bins to l ≤ %d", bins, l_max)
+        found = measure(world, combined)
+        return world.once(lambda: vars(compress(sky, found, l_max, np.asarray(edges))))
+
+    compressed = Compressed(
+        **Journal(watch, config.output.directory / FOLDER, identity).piece("data", compute)
+    )
+    theory = inputs.large_scales(world, config, header.z_edges, spectra.mixing)
+    unchanged = np.ones((bins, 1))
+    stated = Physics(shells.chi_mpc, unchanged, np.ones(bins), unchanged, header.bias, 0.0)
+    return LargeScaleData(Model(compressed, theory), stated, spectra, identity)
