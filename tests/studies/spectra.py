@@ -13,7 +13,7 @@ from kszhpc.data.result import read_spectra
 TRUTH = {"velocity_bias": 0.4, "galaxy_bias": 1.0, "f_nl": 100.0}
 CONFIG = f"""
 [model]
-l_max = 620
+l_max = 780
 l_split = 40
 gas_fraction = 10
 [survey]
@@ -71,6 +71,13 @@ def study(path, seeds, truth, keys):
         row["χ² of vg"] = chi2(
             config.output.directory, truth["velocity_bias"] * arrays["vg_theory"]
         )
+        pulls = (arrays["vv"] - truth["velocity_bias"] ** 2 * arrays["vv_theory"]) / arrays[
+            "vv_sigma"
+        ]
+        row |= {
+            "mean pull² of vv": np.mean(pulls**2),
+            "mean pull of its autos": np.trace(pulls).mean() / len(pulls),
+        }
         rows.append(row)
         if len(rows) % 5 == 0 or seed == seeds[-1]:
             figures = (

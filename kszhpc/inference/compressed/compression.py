@@ -38,6 +38,7 @@ class Compressed:
     response: Array
     shot_noise: Array
     quiet_power: Array  # of the velocity's estimate on the QUIET multipoles: (bins, bins)
+    quiet_modes: Array  # how many independent ones it is as good as
     quiet_ell: Array
     quiet_signal: Array  # how much of each `quiet_ell`'s C_l is in that
     noise_level: Array  # ln of that power over the expected noise, and its error
@@ -95,6 +96,7 @@ def _quiet_power(sky: Sky, found: Measurement) -> dict[str, Array]:
         np.sum(sky.weighted(found.weight**n, 2), dtype=float) * sky.pixel_sr for n in (1, 2)
     )
     values, counts = found.velocity[:, rings][:, modes.used[rings]], modes.used[rings].sum(1)
+    values = values * np.repeat(found.falloff[rings], counts) ** 0.5
     measured = values.astype(float) @ values.T / counts.sum() * modes.area_sr / first
     expected = found.response / np.outer(*[found.response.sum(1)] * 2)
     independent = counts.sum() * first**2 / second / modes.area_sr
@@ -105,11 +107,15 @@ def _quiet_power(sky: Sky, found: Measurement) -> dict[str, Array]:
     power = (1 - shrinking) * measured + shrinking * level * expected
     return {
         "quiet_power": power + RIDGE * np.diag(np.diag(power)),
+        "quiet_modes": np.array(independent / max(1 - shrinking, 0.1) ** 2),
         "quiet_ell": np.array(
             [part.mean() for part in np.array_split(modes.ring_ell[rings], min(6, len(counts)))]
         ),
         "quiet_signal": np.array(
-            [part.sum() for part in np.array_split(counts, min(6, len(counts)))]
+            [
+                part.sum()
+                for part in np.array_split(counts * found.falloff[rings], min(6, len(counts)))
+            ]
         )
         / counts.sum()
         * second

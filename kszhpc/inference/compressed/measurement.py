@@ -26,6 +26,7 @@ class Measurement(NamedTuple):
     completeness: Array  # the bins' mean
     shot_noise: Array  # at that completeness
     response: Array  # R_ab where w = 1
+    falloff: Array  # R in each ring, over that in the first
     mixing: Array  # K
     given_up: Array  # the patterns that foregrounds may have left: (bins, patterns, rings, width)
 
@@ -107,6 +108,7 @@ def measure(world: World, observed: Combined) -> Measurement:
         completeness=depth,
         shot_noise=spectra.shot_noise * dilution,
         response=response,
+        falloff=np.mean(found.rings / found.rings[0], axis=1),
         mixing=response / response.sum(1, keepdims=True),
         given_up=world.all_bins(given_up),
     )

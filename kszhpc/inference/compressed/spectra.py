@@ -61,6 +61,7 @@ class BandSpectra:
         rows = [data.data[data.band == b] for b in range(len(totals))]
         raw = np.array([row.T @ row for row in rows]) / totals[:, None, None]
         self.measured = raw - np.tensordot(self.windows[:, -NOISES:], fiducial[-NOISES:], 1)
+        self._quiet_modes = data.quiet_modes
         self.ell = np.bincount(data.band, data.ell) / self.counts
 
     def expected(self, signal: Array) -> Array:
@@ -70,6 +71,9 @@ class BandSpectra:
         own, autos = np.einsum("bbkj->bkj", self.kernel), np.einsum("kff->kf", self.fiducial)
         variance = np.einsum("bkj,kf,jg->bfg", own, autos, autos, optimize=True)
         variance += np.einsum("bkj,kfg,jfg->bfg", own, self.fiducial, self.fiducial, optimize=True)
+        # The velocity's noise is measured too, with an error that all bands share.
+        noise = self.windows[:, -NOISES, None, None] * self.fiducial[-NOISES]
+        variance += (noise**2 + np.einsum("bff,bgg->bfg", noise, noise)) / self._quiet_modes
         return np.sqrt(variance)
 
     def covariance(self, first: Array, second: Array) -> Array:
