@@ -9,6 +9,7 @@ from kszhpc.config.combinations import CONFLICTS
 from kszhpc.config.load import subsection
 from kszhpc.config.schema import Config
 from kszhpc.config.section import Section
+from kszhpc.config.survey_files import Catalogue, Sample
 
 INTRODUCTION = """# Config
 
@@ -41,8 +42,9 @@ def _section(name: str, section: type[Section], spec: Any, seen: dict[type, str]
         return
     seen[section] = name
     yield f"{section.__doc__} {note}".strip() + "\n\n| key | default | meaning |\n|---|---|---|"
+    described = Catalogue.model_fields if section is Sample else {}
     for key, spec in section.model_fields.items():
-        if subsection(spec.annotation) is None:
+        if subsection(spec.annotation) is None and key not in described:
             default = "" if spec.default is None else f"`{json.dumps(spec.default, default=str)}`"
             listed = ", ".join(f'`"{choice}"`' for choice in _choices(spec.annotation))
             meaning = f"{listed}: {spec.description}" if listed else spec.description

@@ -7,7 +7,7 @@ from itertools import pairwise
 from kszhpc.config import combinations
 from kszhpc.config.schema import Config, Survey
 from kszhpc.config.section import MAX_BINS, MAX_REDSHIFT
-from kszhpc.config.survey_files import NoiseAndBeam, Prepare
+from kszhpc.config.survey_files import NoiseAndBeam, Prepare, Sample
 
 
 def conflicts(config: Config) -> Iterator[str]:
@@ -19,6 +19,7 @@ def conflicts(config: Config) -> Iterator[str]:
     yield from _survey(config.survey)
     if config.prepare:
         yield from _prepare(config.prepare)
+        yield from _samples(config.prepare.samples, config.survey)
     if mock := config.simulate:
         if not -90 <= mock.dec_deg[0] < mock.dec_deg[1] <= 90:
             yield f"simulate.dec_deg = {mock.dec_deg} must rise, from -90 at least to 90 at most."
@@ -93,26 +94,39 @@ def _prepare(prepare: Prepare) -> Iterator[str]:
     if prepare.channels and prepare.ivar:
         yield "each of [[prepare.channels]] has its own ivar. Move [prepare.ivar] there."
     sources = (prepare.galaxies is not None) + (prepare.catalogue is not None)
+    sources += bool(prepare.samples)
     if sources > 1 or (sources == 0 and prepare.agora is None):
-        yield "give either [prepare.galaxies] or [prepare.catalogue]."
+        yield "give either [prepare.galaxies] or [prepare.catalogue], or else [[prepare.samples]]."
     if prepare.agora and (prepare.galaxies or prepare.ivar or prepare.cmb_mask or prepare.sources):
         yield "[prepare.agora] makes its own maps: drop [prepare.galaxies], .ivar, .cmb_mask and .sources."
-    catalogue, maps = prepare.catalogue, prepare.galaxies
-    for name, paths in (
-        ("catalogue.paths", catalogue and catalogue.paths),
-        ("catalogue.randoms", catalogue and catalogue.randoms),
-        ("galaxies.paths", maps and maps.paths),
-    ):
-        if paths == [] and name.endswith("paths"):
-            yield f"prepare.{name} is empty. Name a file."
-        for path, count in Counter(paths or ()).items():
+    lists = {"prepare.galaxies.paths": prepare.galaxies.paths} if prepare.galaxies else {}
+    for section, catalogue in prepare.catalogues.items():
+        lists[f"{section}.paths"] = catalogue.paths
+        if catalogue.randoms:
+            lists[f"{section}.randoms"] = catalogue.randoms
+        for name, paths, more in (
+            ("joined", catalogue.paths, catalogue.joined),
+            ("randoms_joined", catalogue.randoms, catalogue.randoms_joined),
+        ):
+            if paths and more and len(more) % len(paths):
+                yield f"{section}.{name} has {len(more)} files for {len(paths)}. Give each as many."
+    for name, paths in lists.items():
+        if not paths:
+            yield f"{name} is empty. Name a file."
+        for path, count in Counter(paths).items():
             if count > 1:
-                yield f"prepare.{name} lists {path} twice, so it would count twice. List it once."
-    for name, paths, more in (
-        ("joined", catalogue and catalogue.paths, catalogue and catalogue.joined),
-        ("randoms_joined", catalogue and catalogue.randoms, catalogue and catalogue.randoms_joined),
-    ):
-        if paths and more and len(more) % len(paths):
-            yield f"prepare.catalogue.{name} has {len(more)} files for {len(paths)}. Give each as many."
+                yield f"{name} lists {path} twice, so it would count twice. List it once."
     if len({table is None for table in (prepare.gg_table, prepare.ge_table, prepare.ee_table)}) > 1:
         yield "give all of prepare.gg_table, ge_table and ee_table, or none."
+
+
+def _samples(samples: list[Sample], survey: Survey) -> Iterator[str]:
+    for name in ("bias", "per_arcmin2", "sigma_z", "nz_table"):
+        if samples and getattr(survey, name):
+            yield f"survey.{name} is set, but each of [[prepare.samples]] has its own. Drop it."
+    rows = [(s.paths, s.table, s.cuts, s.galaxy_cuts, s.mask) for s in samples]
+    for index, sample in enumerate(samples):
+        if sample.z_error and sample.sigma_z:
+            yield f"prepare.samples.{index} has both z_error and sigma_z. Keep one."
+        if rows[index] in rows[:index]:
+            yield f"prepare.samples.{index} has the galaxies of an earlier sample. List them once."

@@ -380,7 +380,7 @@ class Config(Section):
 
     @property
     def has_real_galaxies(self) -> bool:
-        return bool(self.prepare and (self.prepare.catalogue or self.prepare.galaxies))
+        return bool(self.prepare and (self.prepare.catalogues or self.prepare.galaxies))
 
     @property
     def method(self) -> str:

@@ -4,7 +4,17 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from kszhpc.config.section import AnyCase, File, Files, Positive, Section, Shape, as_list, key
+from kszhpc.config.section import (
+    AnyCase,
+    File,
+    Files,
+    PerBin,
+    Positive,
+    Section,
+    Shape,
+    as_list,
+    key,
+)
 
 Cuts = dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]]
 
@@ -138,6 +148,18 @@ class Catalogue(Section):
     )
 
 
+class Sample(Catalogue):
+    """One of several samples of galaxies, in place of `[prepare.catalogue]`, whose keys it has too."""
+
+    bias: PerBin = key(..., "its linear bias in each bin, or one value for all")
+    sigma_z: float | None = key(
+        None, "σ_z / (1+z), if it has no `z_error`; with neither, it is spectroscopic", ge=0, le=0.5
+    )
+    mask: Annotated[SkyMap | None, BeforeValidator(_as_map)] = key(
+        None, "Or its path alone. It takes the place of `[prepare.galaxy_mask]`."
+    )
+
+
 class Agora(Section):
     """Shells of the Agora simulation, from which the CMB map and the truth are built."""
 
@@ -156,7 +178,7 @@ class Agora(Section):
 
 
 class Prepare(Section):
-    """A patch of real sky. With this section, `kszhpc-map` makes a missing dataset."""
+    """The files of a real sky. With this section, `kszhpc-map` makes a missing dataset."""
 
     sky: Annotated[Literal["flat", "curved"], AnyCase] = key(
         "flat", "on the sphere, the files give the footprint and `model.l_max` the pixels"
@@ -179,9 +201,20 @@ class Prepare(Section):
     )
     galaxies: GalaxyMaps | None = key(None, "")
     catalogue: Catalogue | None = key(None, "")
+    samples: list[Sample] = key([], "")
     galaxy_mask: SkyMap | None = key(None, "The galaxies' completeness, from 0 to 1.")
     galaxy_masks: Files | None = key(None, "a further mask for each bin, in `galaxy_mask`'s frame")
     agora: Agora | None = key(None, "")
     gg_table: File | None = key(None, "columns l, then each bin's C_l of galaxies, less shot noise")
     ge_table: File | None = key(None, "likewise, of galaxies × electrons")
     ee_table: File | None = key(None, "likewise, of electrons")
+
+    @property
+    def catalogues(self) -> dict[str, Catalogue]:
+        """By their keys."""
+        one = {"prepare.catalogue": self.catalogue} if self.catalogue else {}
+        return one | {f"prepare.samples.{i}": sample for i, sample in enumerate(self.samples)}
+
+    @property
+    def gives_redshift_errors(self) -> bool:
+        return any(c.z_error or getattr(c, "sigma_z", None) for c in self.catalogues.values())

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kszhpc.cluster.world import World
 from kszhpc.config.survey_files import Catalogue
 from kszhpc.errors import InputError
 from kszhpc.prepare.footprint_checks import FootprintCheck, follows_the_sky
@@ -17,6 +18,7 @@ from kszhpc.prepare.rows import READ, RowReader, Rows, companions
 from kszhpc.prepare.target import Target
 from kszhpc.sky.patch import Array
 from kszhpc.sky.positions import Positions
+from kszhpc.theory.photoz import RedshiftDistributions
 
 KEPT = "kept"
 
@@ -33,10 +35,19 @@ def galaxy_readers(settings: Catalogue) -> list[RowReader]:
 
 
 class Binner:
-    """Every rank streams the whole catalogue, and keeps the rows of its own bins."""
+    """Every rank streams the whole catalogue, and keeps the rows of its own bins.
+
+    With `sigma_z` it finds the bins' n(z) even if the rows have no errors of their own.
+    """
 
     def __init__(
-        self, settings: Catalogue, masks: GalaxyMasks, target: Target, z_edges: Array, bins: range
+        self,
+        settings: Catalogue,
+        masks: GalaxyMasks,
+        target: Target,
+        z_edges: Array,
+        bins: range,
+        sigma_z: float | None = None,
     ) -> None:
         self.settings, self.masks, self.target = settings, masks, target
         self.z_edges, self.bins = z_edges, bins
@@ -45,7 +56,8 @@ class Binner:
         self._randoms = Randoms(settings, self._readers) if settings.randoms else None
         mend = "prepare.galaxy_mask or prepare.catalogue.randoms"
         self.check = FootprintCheck(settings.paths[0], target.patch.shape, mend)
-        self.errors = RedshiftErrors(z_edges) if settings.z_error else None
+        self._sigma_z = sigma_z
+        self._errors = RedshiftErrors(z_edges) if settings.z_error or sigma_z is not None else None
         self.everywhere: Counter[str] = Counter()  # the same on all ranks
         self.here: Counter[str] = Counter()  # of this rank's bins
 
@@ -108,8 +120,11 @@ class Binner:
             self.here["masked"] += int(masked.sum())
             keep &= ~masked
         index, places, weights = index[keep], places[keep], weights[keep]
-        if self.errors:
-            self.errors.add(rows.z[own][keep], rows.z_error[own][keep], weights)
+        if self._errors:
+            sigma = (
+                rows.z_error if self.settings.z_error else (self._sigma_z or 1e-9) * (1 + rows.z)
+            )
+            self._errors.add(rows.z[own][keep], sigma[own][keep], weights)
         self.here[KEPT] += len(index)
         flat = index * self._counts.shape[1] + places
         np.add.at(self._counts.ravel(), flat, weights.astype(np.float32))
@@ -121,9 +136,9 @@ class Binner:
             selection = own * (1 if selection is None else selection)
         return None if selection is None else selection * (selection > LEAST_COMPLETENESS)
 
-    def report(self, ranks: list[Counter[str]]) -> str:
-        """What became of the rows, given every rank's `here`."""
-        tally = sum(ranks, self.everywhere.copy())
+    def report(self, world: World) -> str:
+        """What became of the rows."""
+        tally = sum(world.gather(self.here), self.everywhere.copy())
         read, kept = tally.pop(READ, 0), tally.pop(KEPT, 0)
         dropped = ", ".join(f"{count} {reason}" for reason, count in tally.most_common())
         return f"kept {kept} of {read} rows" + (f"; dropped {dropped}" if dropped else "")
@@ -131,6 +146,22 @@ class Binner:
     def shared_completeness(self) -> Array | None:
         selection = self._bin_selection(self.bins.start)
         return None if selection is None or selection.min() >= 1 else np.minimum(selection, 1)
+
+    def has_galaxies(self, index: int) -> bool:
+        return bool(self._sums[0, index - self.bins.start])
+
+    def finish(self, world: World) -> None:
+        kept = sum(world.gather(self.here[KEPT]))
+        with world.together():
+            if not kept:
+                raise InputError(
+                    f"{self.settings.paths[0]}: none of its galaxies is in the patch and the bins. "
+                    "Check [survey] and the cuts."
+                )
+        self.check.finish(world)
+
+    def redshifts(self, world: World) -> RedshiftDistributions | None:
+        return self._errors and self._errors.distributions(world.sum(self._errors.sums))
 
     def cut(self, index: int) -> Bin:
         """δ = n / (n̄ w) - 1. The shot noise of weights u is that of (Σu)² / Σu² galaxies."""

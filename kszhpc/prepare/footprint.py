@@ -66,13 +66,13 @@ class _Search:
 
 
 def _galaxy_side(search: _Search, settings: Prepare) -> Iterator[tuple[Array, str]]:
-    if catalogue := settings.catalogue:
+    if catalogues := settings.catalogues:
         found, area = np.zeros(search.grid.shape, bool), RingArea.of(search.grid)
-        for reader in galaxy_readers(catalogue):
+        for reader in (r for catalogue in catalogues.values() for r in galaxy_readers(catalogue)):
             for rows in reader.rows(Counter()):
                 found.ravel()[area.places(rows.positions)] = True
-        yield found, "prepare.catalogue"
-    if settings.galaxy_mask:
+        yield found, " or ".join(catalogues)
+    if settings.galaxy_mask and not any(sample.mask for sample in settings.samples):
         yield search.of_mask(settings.galaxy_mask, "prepare.galaxy_mask"), "prepare.galaxy_mask"
     if masks := settings.galaxy_masks:
         each = (
@@ -112,15 +112,13 @@ def bounding_box(settings: Prepare, rings: Rings) -> Rings:
     """Of where there are both galaxies and CMB data, on the grid of `rings`."""
     search = _searched(settings, rings)
     lat, lon = _bounds(search.cells, search.grid)
-    box, catalogue = rings.between(lat, lon), settings.catalogue
-    has_footprint = (
-        settings.galaxy_mask or settings.galaxy_masks or (catalogue and catalogue.randoms)
-    )
-    if catalogue and not (has_footprint or box.is_whole):
-        raise InputError(
-            "on the curved sky a catalogue needs its footprint. Give prepare.catalogue.randoms or "
-            "prepare.galaxy_mask."
-        )
+    box, masked = rings.between(lat, lon), settings.galaxy_mask or settings.galaxy_masks
+    for key, catalogue in settings.catalogues.items():
+        if not (masked or catalogue.randoms or getattr(catalogue, "mask", None) or box.is_whole):
+            raise InputError(
+                f"on the curved sky a catalogue needs its footprint. Give {key}.randoms or "
+                "prepare.galaxy_mask."
+            )
     log.info(
         "the footprint lies within longitudes %.1f° to %.1f° and latitudes %.1f° to %.1f°",
         *(*lon, *np.clip(lat, -90, 90)),

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from kszhpc.cluster.world import World
 from kszhpc.config.survey_files import GalaxyMaps, SkyMap
 from kszhpc.errors import InputError
 from kszhpc.prepare.footprint_checks import FootprintCheck
@@ -28,6 +29,7 @@ class Bin:
     overdensity: Array
     completeness: Array | None
     density_per_sr: float | None  # where the input tells it
+    bias: float | None = None  # likewise
 
 
 class MapCutter:
@@ -102,6 +104,9 @@ class MapCutter:
     @cached_property
     def _shared(self) -> Array | None:
         return self._completeness(0)
+
+    def finish(self, world: World) -> None:
+        self.check.finish(world)
 
     def shared_completeness(self) -> Array | None:
         """Without a mask for each bin, the first bin's gaps stand for those of all."""

@@ -45,7 +45,8 @@ def _convergence(universe: Universe, sources_mpc: Array, ell: int, k: Array) -> 
     )
     kernel = np.maximum(1 / chi - 1 / sources_mpc[:, None], 0) * universe.growth(z) * (1 + z)
     matter = (cosmology.ombh2 + cosmology.omch2 + cosmology.mnu / 93.14) * (100 / C_KMS) ** 2
-    return np.asarray(1.5 * matter * ell * (ell + 1) * (kernel @ slabs) / k)
+    laplacian = max(ell * (ell + 1), 1e-3)  # the tables are interpolated in the logarithm
+    return np.asarray(1.5 * matter * laplacian * (kernel @ slabs) / k)
 
 
 def _tables(cosmology: Cosmology, z_edges: Array, l_split: int, lensed: bool) -> dict[str, Array]:

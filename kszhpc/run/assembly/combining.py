@@ -1,5 +1,6 @@
 """From the channels to one likelihood: their joint power, and the foregrounds in them."""
 
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,8 @@ from kszhpc.sky.patch import Array
 from kszhpc.sky.primitives import stack_bins
 from kszhpc.theory.foregrounds import cib_spectrum, tsz_spectrum
 
+log = logging.getLogger(__name__)
+
 LEAST_OVERLAP = 0.1  # of the smallest footprint, for the channels' cross-power to be fitted
 DEPROJECTED = 1e3  # the power that such a foreground is given, over the noise's
 
@@ -41,6 +44,8 @@ def combine(
     more = beams * beams[:, None] * extra_cl * (extra_cl.ndim > 1)  # beyond what all channels share
     foregrounds = None
     memory.release_freed()
+    if traits.marginalised or traits.noise_fitted:
+        log.info("fitting the noise and the foregrounds")
     if traits.noise_fitted:  # in place of any that is stated
         spectra = replace(spectra, sky_cl=spectra.sky_cl - (extra_cl if extra_cl.ndim == 1 else 0))
         known = (

@@ -24,6 +24,7 @@ from kszhpc.prepare.footprint import bounding_box
 from kszhpc.prepare.galaxy_maps import Bin, MapCutter
 from kszhpc.prepare.masks import GalaxyMasks
 from kszhpc.prepare.pieces import Arrays, Pieces
+from kszhpc.prepare.samples import Samples
 from kszhpc.prepare.target import Target, projection_for
 from kszhpc.readers.agora import find_shells
 from kszhpc.readers.tables import read_bin_spectra
@@ -79,7 +80,8 @@ class _Preparation:
         )
         self._require_room()
         self.densities: dict[int, float] = {}
-        self.galaxies: MapCutter | Binner | None = None
+        self.galaxies: MapCutter | Binner | Samples | None = None
+        self.biases: dict[int, float] = {}
         with world.together():
             self.cmb = CmbMaps(settings, target)
             if windows := [cutter.window() for cutter in self.cmb.cutters]:
@@ -94,6 +96,13 @@ class _Preparation:
                 self.galaxies = Binner(
                     settings.catalogue, self.masks, target, self.z_edges, self.own
                 )
+            elif samples := settings.samples:
+                biases = [
+                    inputs.per_bin(sample.bias, self.bins, f"prepare.samples.{index}.bias")
+                    for index, sample in enumerate(samples)
+                ]
+                self.galaxies = Samples(settings, np.array(biases), target, self.z_edges, self.own)
+            self.mask_per_bin = self.masks.per_bin or bool(settings.samples)
             l_range = (target.band.l_split, target.band.l_max)
             self.tables = {
                 name: read_bin_spectra(path, f"prepare.{part}_table", self.bins, l_range)
@@ -143,7 +152,7 @@ class _Preparation:
         return inputs.redshift_edges(self.config)
 
     def _require_room(self) -> None:
-        held = len(self.own) if self.settings.catalogue else 0
+        held = len(self.own) * len(self.settings.catalogues)
         needed = (4 * held + 100) * math.prod(self.target.patch.shape) / 1e9
         if needed > memory.node_gb():
             raise InputError(
@@ -178,15 +187,15 @@ class _Preparation:
         with world.together():
             if world.is_root:
                 self.maps = self.cmb.cut(check_values, self.instrument.noise_cl)
-            if isinstance(self.galaxies, Binner):
+            if isinstance(self.galaxies, Binner | Samples):
                 self.galaxies.run(interrupt)
-        if isinstance(self.galaxies, Binner):
-            log.info("%s", self.galaxies.report(self.world.gather(self.galaxies.here)))
+        if isinstance(self.galaxies, Binner | Samples):
+            log.info("%s", self.galaxies.report(world))
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
         patch = self.target.patch
         shapes: dict[str, tuple[int, ...]] = {OVERDENSITY: patch.shape}
-        if self.masks.per_bin and self.galaxies:
+        if self.mask_per_bin and self.galaxies:
             shapes["galaxies/mask"] = patch.shape
         if self.agora:
             shapes["truth/electrons"] = patch.shape
@@ -210,16 +219,19 @@ class _Preparation:
         )
         if cut.density_per_sr and not self.config.survey.per_arcmin2:
             self.densities[index] = cut.density_per_sr
+        if cut.bias:
+            self.biases[index] = cut.bias
         return {name: np.ascontiguousarray(arrays[name], np.float32) for name in self.layout()}
 
     def finish(self) -> Contents:
         if self.galaxies:
-            self.galaxies.check.finish(self.world)
-        for found in self.world.gather(self.densities):
-            self.density[list(found)] = list(found.values())
+            self.galaxies.finish(self.world)
+        for values, own in ((self.density, self.densities), (self.bias, self.biases)):
+            for found in self.world.gather(own):
+                values[list(found)] = list(found.values())
         photo_z = inputs.photo_z(self.config, self.z_edges, self.density)
-        if isinstance(self.galaxies, Binner) and (errors := self.galaxies.errors):
-            photo_z = errors.distributions(self.world.sum(errors.sums))
+        if isinstance(self.galaxies, Binner | Samples):
+            photo_z = self.galaxies.redshifts(self.world) or photo_z
         if self.agora:
             ksz = self.world.sum(self.agora.ksz())
             if self.world.is_root:
@@ -247,7 +259,7 @@ class _Preparation:
         arrays: dict[str, Array] = {}
         if self.galaxies is None:
             return arrays
-        if not self.masks.per_bin and (mask := self.galaxies.shared_completeness()) is not None:
+        if not self.mask_per_bin and (mask := self.galaxies.shared_completeness()) is not None:
             arrays["galaxies/mask"] = mask.astype(np.float32)
         if size := self.galaxies.pixel_rad:
             clustering = self.tables.get(

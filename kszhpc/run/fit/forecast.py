@@ -54,10 +54,18 @@ def _survey(world: World, config: Config) -> tuple[Header, Instrument, float]:
             * header.patch.pixel_sr
             / (4 * np.pi),
         )
+    files, survey = config.prepare, config.survey
+    if files and (
+        files.samples or (config.makes_curved and files.catalogue and not survey.per_arcmin2)
+    ):
+        raise InputError(
+            "a forecast needs the galaxies' density. Run kszhpc-prepare first, with prepare.sky = "
+            '"curved", or give one catalogue and survey.per_arcmin2.'
+        )
     patch = plan_ahead(config, fitting=True).sky.patch
     header, instrument, *_ = mock_survey(world, config, patch)
     area = patch.area_sr
-    if config.makes_curved and (files := config.prepare):
+    if config.makes_curved and files:
         from kszhpc.prepare.footprint import rough_area_sr
 
         area = world.once(lambda: rough_area_sr(files, inputs.whole_sphere(config, files.frame)))

@@ -119,4 +119,6 @@ def dry_run(config: Config, ranks: int) -> str:
         raise InputError(
             f"{ranks} ranks for {capacity.bins} redshift bins: use 1 to {capacity.bins}."
         )
-    return capacity.describe(ranks)
+    unknown = config.prepare and config.makes_curved and not config.data.path.exists()
+    note = "\nThis is for the whole sphere. Run kszhpc-prepare first to plan for the footprint."
+    return capacity.describe(ranks) + note * bool(unknown)

@@ -21,6 +21,17 @@ Identity = dict[str, Any]
 _MAPS = {"cmb/temperature", "cmb/mask", "cmb/ivar", OVERDENSITY, "galaxies/mask"}
 
 
+def _moments(galaxies: Array, completeness: Array | None, areas: Array) -> list[float]:
+    """From some of the rows. Pixels count by their area, since those near a pole are far noisier."""
+    rows = slice(None, None, 1 + galaxies.size // 300_000)
+    seen = np.ones(galaxies[rows].shape, bool) if completeness is None else completeness[rows] > 0
+    sample, weights = galaxies[rows][seen], np.broadcast_to(areas, galaxies.shape)[rows][seen]
+    if not sample.size:
+        return [0, -1, np.nan]
+    mean = np.average(sample, weights=weights)
+    return [mean, sample.min(), np.average((sample - mean) ** 2, weights=weights)]
+
+
 def inspect(world: World, config: Config, dataset: Dataset) -> tuple[Identity, Array]:
     """Read every map once, so that a bad one is found before any work is done.
 
@@ -36,13 +47,7 @@ def inspect(world: World, config: Config, dataset: Dataset) -> tuple[Identity, A
         for a in world.slab(header.bins):
             galaxies, weights = maps.galaxies(a), maps.completeness(a)
             sums.append([checksum(galaxies), checksum(weights) if maps.mask_per_bin else 0])
-            stride = 1 + galaxies.size // 300_000
-            sample = (
-                galaxies[::stride] if weights is None else galaxies[::stride][weights[::stride] > 0]
-            )
-            moments.append(
-                [sample.mean(), sample.min(), sample.var()] if sample.size else [0, -1, np.nan]
-            )
+            moments.append(_moments(galaxies, weights, header.patch.areas))
         shared_mask = None if maps.mask_per_bin else maps.completeness(0)
         for name in (f"{group}/{entry}" for group in ENTRIES for entry in ENTRIES[group]):
             if name in dataset and name not in _MAPS:

@@ -78,6 +78,8 @@ class Opened:
         if wanted:
             sanity.check_ivar(sky, dataset)
             sanity.check_galaxies(sky, spectra, self.moments, source)
+        if traits.masked:
+            log.info("filling the masks of the CMB maps")
         observed = observe(world, self.plan, dataset, spectra)
         powers = world.once(lambda: sanity.stated_powers(observed))
         for label, power in zip(sanity.labels(observed, source), powers, strict=True):

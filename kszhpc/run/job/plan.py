@@ -118,9 +118,7 @@ def plan_ahead(config: Config, fitting: bool = False) -> Plan:
         curved=config.makes_curved,
         padded=padded,
         photo_z=bool(
-            survey.sigma_z
-            or survey.nz_table
-            or (prepare and prepare.catalogue and prepare.catalogue.z_error)
+            survey.sigma_z or survey.nz_table or (prepare and prepare.gives_redshift_errors)
         ),
         has_spectra=bool(mock.stores_spectra if mock else prepare and prepare.gg_table),
         fitting=fitting,

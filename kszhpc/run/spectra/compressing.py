@@ -24,8 +24,15 @@ log = logging.getLogger(__name__)
 FOLDER = "compressed"
 USUAL_MODES, MOST_MODES = 4000, 12000
 FIRST_EDGE, EDGE_RATIO = 3, 1.4
-# These shape the map's posterior alone.
-UNUSED = ("solver.", "model.posterior", "model.unresolved_velocity", "model.galaxy_", "model.prior")
+# These shape the posterior or the theory, and not the data.
+UNUSED = (
+    "solver.",
+    "model.posterior",
+    "model.unresolved_velocity",
+    "model.galaxy_",
+    "model.prior",
+    "survey.magnification_slope",
+)
 
 
 def l_max_for(config: Config, sky: Sky) -> int:
@@ -69,7 +76,6 @@ def large_scale_data(data: Opened, watch: Watch, galaxies: bool = True) -> Large
     }
 
     def compute() -> Piece:
-        log.info("filtering the maps")
         combined = data.combined(spectra)
         watch.check_signals()
         log.info("compressing %d bins to l ≤ %d", bins, l_max)

@@ -113,9 +113,9 @@ class Sphere(Sky):
     @property
     def white_variance(self) -> tuple[float, float]:
         """Band-limited, and as counts."""
-        return self.patch.count**2 / (4 * np.pi), float(
-            np.mean(1 / self.patch.areas)
-        ) / self.pixel_sr
+        return self.patch.count**2 / (4 * np.pi), 1 / float(
+            np.mean(self.patch.areas) * self.pixel_sr
+        )
 
     def white_level(self, field: Array, seen: Array | None) -> float:
         seen = np.ones(field.shape, bool) if seen is None else seen
