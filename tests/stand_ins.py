@@ -1,7 +1,8 @@
 """Files with the names, headers and columns of ACT DR6, Planck's mask and DESI's LRGs, but small.
 
 One sky is behind them all. It is drawn here with healpy, pixell and FFTs; only its spectra come from
-the package. Its electrons have the halo model's cross power with the galaxies, times `GAS`.
+the package. Its electrons have the halo model's cross power with galaxies of the density that is
+found, times `GAS` and `VELOCITY_BIAS`.
 """
 
 import healpy as hp
@@ -99,7 +100,7 @@ class StandIns:
         self.random = random = np.random.default_rng(seed)
         theory = shells.shells(Cosmology(), EDGES, L_SPLIT, LENGTH)
         per_sr = np.full(len(theory.z), PER_ARCMIN2 / ARCMIN**2)
-        spectra = halos.halo_spectra(Cosmology(), EDGES, per_sr, LENGTH)
+        spectra = halos.halo_spectra(Cosmology(), EDGES, per_sr * depth(0), LENGTH)
         self.ksz, self.tsz, self.cib = np.zeros((3, *SHAPE))
         rows = []
         for a, (overdensity, velocity) in enumerate(zip(*large_scales(random), strict=True)):

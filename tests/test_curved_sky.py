@@ -76,7 +76,7 @@ def test_a_small_footprint_on_the_sphere_agrees_with_the_flat_patch(sky, tmp_pat
             map.main,
             capsys,
             config,
-            *sets(*keys, "model.posterior=velocity", "errors.null_tests=0"),
+            *sets(*keys, "model.posterior=velocity", "errors.null_tests=0", "model.l_split=300"),
         )
         maps.append(hp.read_map(tmp_path / name / "velocity_healpix.fits", field=(0, 1)))
     inner = hp.query_disc(256, hp.ang2vec(*curved_sky.CENTRE, lonlat=True), np.radians(4))

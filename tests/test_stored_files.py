@@ -7,7 +7,7 @@ from support import ROOT, call, relative, solve
 
 import kszhpc
 from kszhpc.cli import report
-from kszhpc.data.result import read_fit
+from kszhpc.data.result import read_fit, read_spectra
 from kszhpc.data.stored import open_stored, read_arrays
 
 RELEASES = sorted((ROOT / "tests/stored").glob("v?"))
@@ -27,6 +27,14 @@ def test_a_stored_checkpoint_continues_to_the_stored_result(folder, posterior):
     result = kszhpc.reconstruct(kszhpc.load_config(folder / "config.toml", keys))
     assert result.record("summary")["resumed_from_step"] == 2 and result.names >= expected.keys()
     assert relative(result["velocity"], expected["velocity"]) < 0.02
+
+
+def test_stored_spectra_open_and_are_drawn(tmp_path, capsys):
+    folder = shutil.copytree(ROOT / "tests/stored/v3/velocity", tmp_path / "run")
+    arrays, summary = read_spectra(folder)
+    assert arrays["vg"].shape == arrays["vg_sigma"].shape and summary["amplitude_sigma"] > 0
+    call(report.main, capsys, folder)
+    assert (folder / "figures/velocity-and-galaxies.png").exists()
 
 
 def test_stored_results_fits_journals_and_weights_open(folder, capsys):

@@ -43,12 +43,13 @@ def show_map(axes: Any, values: Array, patch: Grid, title: str, limit: float | N
 
 
 def show_sphere(axes: Any, values: Array, box: Rings, title: str, limit: float) -> Any:
-    """In Mollweide's projection, with east to the left and longitude 180° in the middle."""
+    """In Mollweide's projection, with east to the left. The box's longitudes are in the middle."""
+    middle = 180 if box.closed else round(float(box.lon_deg[box.nx // 2])) % 360
     y, x = np.ogrid[-1:1:300j, -1:1:600j]
     angle = np.arcsin(y)
     lat = np.degrees(np.arcsin(((2 * angle + np.sin(2 * angle)) / np.pi).clip(-1, 1)))
     east = -180 * x / np.maximum(np.cos(angle), 1e-9)
-    lon, lat = np.broadcast_arrays(180 + east.clip(-180, 180), lat)
+    lon, lat = np.broadcast_arrays((middle + east.clip(-180, 180)) % 360, lat)
     if values.ndim == 2:
         places = box.places(*box.coordinates(lon, lat))
         image = np.where(places >= 0, values.ravel()[places], np.nan)
@@ -58,6 +59,7 @@ def show_sphere(axes: Any, values: Array, box: Rings, title: str, limit: float) 
         image = values[hp.ang2pix(hp.npix2nside(len(values)), lon, lat, lonlat=True)]
     axes.add_patch(Ellipse((0, 0), 4, 2, color="0.8", zorder=-1))
     axes.set(title=title)
+    axes.text(0, -1.05, f"longitude {middle}°", ha="center", va="top", fontsize="x-small")
     axes.set_axis_off()
     shown = np.where(np.abs(east) <= 180, image, np.nan)
     return axes.imshow(
