@@ -5,8 +5,6 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import getdist
-import h5py
-import healpy as hp
 import numpy as np
 import pytest
 from scipy.linalg import block_diag

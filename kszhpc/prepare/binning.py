@@ -161,7 +161,7 @@ class Binner:
         self.check.finish(world)
 
     def redshifts(self, world: World) -> RedshiftDistributions | None:
-        return self._errors and self._errors.distributions(world.sum(self._errors.sums))
+        return self._errors.distributions(world.sum(self._errors.sums)) if self._errors else None
 
     def cut(self, index: int) -> Bin:
         """δ = n / (n̄ w) - 1. The shot noise of weights u is that of (Σu)² / Σu² galaxies."""

@@ -36,7 +36,10 @@ parameters = {list(TRUTH)}
 samples = 600
 """
 ONE_MAP = ["experiment.noise_uk_arcmin=60", "experiment.beam_arcmin=5"]
-CHANNELS = "simulate.channels=[{frequency_ghz=90,noise_uk_arcmin=80,beam_arcmin=7},{frequency_ghz=150,noise_uk_arcmin=80,beam_arcmin=5}]"
+CHANNELS = (
+    "simulate.channels=[{frequency_ghz=90,noise_uk_arcmin=80,beam_arcmin=7},"
+    "{frequency_ghz=150,noise_uk_arcmin=80,beam_arcmin=5}]"
+)
 CASES = {
     "signal": (TRUTH, ONE_MAP),
     "channels": (TRUTH, [CHANNELS, "survey.magnification_slope=1.0", "fit.l_min=4"]),
