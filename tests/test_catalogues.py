@@ -8,6 +8,7 @@ import pytest
 from astropy.table import Table
 
 from kszhpc import InputError
+from kszhpc.cluster.world import World
 from kszhpc.config.survey_files import Catalogue, Prepare
 from kszhpc.prepare.binning import Binner
 from kszhpc.prepare.masks import GalaxyMasks
@@ -154,7 +155,7 @@ def test_binning_matches_a_histogram_and_reports_what_it_drops(tmp_path):
         cut = binner.cut(index)
         np.testing.assert_allclose(cut.overdensity, expected / expected.mean() - 1, atol=1e-5)
         assert cut.density_per_sr == pytest.approx(expected.sum() / np.radians(1) ** 2 / 6)
-    report = binner.report([binner.here])
+    report = binner.report(World())
     for part in (
         f"kept {counts.sum():.0f} of 60000",
         "6000 cut on mag",
