@@ -68,7 +68,8 @@ def test_the_dataset_has_no_default(tmp_path):
     "path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name
 )
 def test_shipped_configs_load(path):
-    assert load_config(path).output.directory.parent == ROOT / "runs"
+    copied = path.name.startswith("act-desi")  # to the survey's files, and it writes beside them
+    assert load_config(path).output.directory.parent == (path.parent if copied else ROOT / "runs")
 
 
 def test_the_reference_page_is_current():
