@@ -134,12 +134,13 @@ def test_every_posterior_and_two_ranks_agree(tiny):
 @pytest.mark.slow
 def test_the_n_body_cone_is_calibrated_with_foregrounds(tiny, shared):
     tiny.write_text('[data]\npath = "cone.h5"\n')
-    write_cone(shared, tiny.parent / "cone.h5", 0, foregrounds="traced")
-    result = solve(tiny, VELOCITY)
-    assert slope(centred(result["truth/velocity"]), centred(result["velocity"])) == pytest.approx(
-        1, abs=0.15
-    )
-    assert abs(result["velocity"].mean()) < 40
+    slopes = []
+    for seed in range(4):  # one draw's slope scatters by 0.1
+        write_cone(shared, tiny.parent / "cone.h5", seed, foregrounds="traced")
+        result = solve(tiny, VELOCITY)
+        slopes.append(slope(centred(result["truth/velocity"]), centred(result["velocity"])))
+        assert abs(result["velocity"].mean()) < 40
+    assert sum(slopes) / len(slopes) == pytest.approx(1, abs=0.15), slopes
 
 
 def test_a_released_run_goes_on_under_its_model_and_says_so(tmp_path, caplog):
