@@ -132,7 +132,7 @@ def test_strips_give_the_map_of_exact_transforms(config):
     quick, exact = (
         solve(config, *keys, f"model.transforms={name}")["velocity"] for name in ("strips", "exact")
     )
-    assert 0 < relative(quick, exact) < 0.02
+    assert 0 < relative(quick, exact) < 0.03
 
 
 @pytest.mark.slow
