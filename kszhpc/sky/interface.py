@@ -158,11 +158,6 @@ class Sky(ABC):
     def band_unknowns(self) -> int:
         """How many numbers `band_coordinates` keeps for a field."""
 
-    @property
-    def mode_maps(self) -> float:
-        """The size of a map's modes, over that of the map."""
-        return 1.0
-
     def mode_sample(self, most: int) -> tuple[Array, Array, Array]:
         """Places among the modes of `transform` in the band, their l, and how many each stands for."""
         every = np.flatnonzero(self.band.contains(self._index))

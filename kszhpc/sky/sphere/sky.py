@@ -98,10 +98,6 @@ class Sphere(Sky):
     def band_unknowns(self) -> int:
         return 2 * Harmonics(self.grid).triangle.size
 
-    @property
-    def mode_maps(self) -> float:
-        return 2 * self.transform.size / self.grid.ny / self.grid.nx
-
     @cached_property
     def scales(self) -> Scales:
         sides = [] if self.grid.closed else [np.s_[:, 0], np.s_[:, -1]]
