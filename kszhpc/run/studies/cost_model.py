@@ -73,7 +73,7 @@ class CostModel:
                 "every run was oversubscribed, so none can be projected. Add one with fewer ranks."
             )
         design = np.array([_terms(r["ranks"], r["bins"], r["pixels"]) for r in self._rows])
-        design /= np.array([[row["compute_seconds"]] for row in self._rows])
+        design /= np.array([[max(row["compute_seconds"], 1e-6)] for row in self._rows])
         if np.linalg.matrix_rank(design) < 2:
             design[:, 1] = 0
         self.coefficients = nnls(design, np.ones(len(design)))[0]
