@@ -234,10 +234,8 @@ def estimate_map(maps: Maps, **sections: Section) -> Estimate:
     with _products(maps, config) as (products, known):
         problem = products.problem
         assembly = assemble(world, config, problem)
-        solve = Solve(
-            world, config, Watch(world, StopRequest()), {}, problem.spectra.bins, problem.masked
-        )
-        position = solve.run(assembly.solver, assembly.posterior, [])["position"]
+        solve = Solve(world, config, Watch(world, StopRequest()), {}, problem.masked)
+        position = solve.run(assembly, [])["position"]
         binned, shared, findings = products.of_solution(
             assembly, position, lambda _, compute: compute()
         )

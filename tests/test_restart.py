@@ -128,16 +128,20 @@ def test_no_flipped_byte_changes_a_checkpoint_unnoticed(tiny, stopped):
     from kszhpc.cluster.world import World
     from kszhpc.inference.solvers.cg import ConjugateGradients
 
-    like = jax.eval_shape(ConjugateGradients().start, build(tiny, *LINEAR).posterior)
+    parts = build(tiny, *LINEAR)
+    like = jax.eval_shape(ConjugateGradients().start, parts.posterior)
     path = checkpoints(tiny)[-1]
     original, noticed = path.read_bytes(), 0
     expected = jax.device_get(
-        (vars(checkpoint.read_record(path)), checkpoint.load(World(), path, 5, like))
+        (vars(checkpoint.read_record(path)), checkpoint.load(World(), path, parts.shares, like))
     )
     for place in np.random.default_rng(0).integers(len(original), size=200):
         path.write_bytes(original[:place] + bytes([original[place] ^ 0xFF]) + original[place + 1 :])
         try:
-            found = vars(checkpoint.read_record(path)), checkpoint.load(World(), path, 5, like)
+            found = (
+                vars(checkpoint.read_record(path)),
+                checkpoint.load(World(), path, parts.shares, like),
+            )
         except checkpoint.DamagedCheckpoint:
             noticed += 1
         else:

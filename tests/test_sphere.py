@@ -12,6 +12,7 @@ from support import relative
 
 from kszhpc.sky.patch import ARCMIN, Band, Patch
 from kszhpc.sky.positions import Positions
+from kszhpc.sky.row_split import RowSplit
 from kszhpc.sky.scales import Scales
 from kszhpc.sky.sphere import legendre, synthesis
 from kszhpc.sky.sphere.area import RingArea
@@ -163,7 +164,7 @@ def test_coarse_band_powers_are_healpys():
     "grid", [Patch(37, 50, 1.0), Patch(701, 1403, 1.0), Rings.whole(48).between((10, 90), (0, 100))]
 )
 def test_the_pyramid_is_symmetric_and_positive(grid):
-    pyramid = Scales(grid).pyramid
+    pyramid = Scales(grid, RowSplit.alone(grid.ny)).pyramid
     a, b = np.random.default_rng(0).standard_normal((2, 1, *grid.shape), np.float32)
     product = jax.jit(lambda x: pyramid.apply(x, lambda level, sums: 9.0**level * sums))
     assert float(np.sum(a * product(b))) == pytest.approx(float(np.sum(b * product(a))), rel=1e-3)

@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "mpiexec or srun. The same command resumes a stopped run, on any number of ranks.",
     )
     parser.flag("--overwrite", "replace a result, or another job's checkpoints")
-    parser.flag("--dry-run", "print slabs, memory and checkpoint size, and stop")
+    parser.flag("--dry-run", "print the split, memory and checkpoint size, and stop")
     parser.add_argument("--ranks", type=int, metavar="N", help="with --dry-run: plan for N ranks")
     parser.add_argument(
         "--device-gb", type=float, metavar="GB", help="memory of a device (cluster.memory_gb)"
@@ -33,7 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.dry_run:
             from kszhpc.run.job.capacity import dry_run
 
-            ranks = world.size if arguments.ranks is None else arguments.ranks
+            ranks = arguments.ranks
+            if ranks is None:
+                ranks = world.size if world.size > 1 else config.cluster.strips or 1
             world.once(lambda: print(dry_run(config, ranks), flush=True))
             return
         from kszhpc.report.exports import export_run

@@ -14,6 +14,7 @@ from kszhpc.run.studies import launching, scaling
 
 ACTIONS = {
     "run": "run a sweep here, point by point, and collect it",
+    "shares": "for each of --ranks, time the busiest rank's share of the job alone, and collect",
     "sbatch": "write a batch script for each point of a sweep",
     "collect": "write scaling.csv and scaling.png from the finished points",
     "point": "time one point on the ranks of the launcher (the other actions call it)",
@@ -29,21 +30,23 @@ def _parser() -> Parser:
     actions = parser.add_subparsers(dest="action", required=True, parser_class=Parser.subcommand)  # type: ignore[call-overload]
     sub = {n: actions.add_parser(n, help=text, description=text) for n, text in ACTIONS.items()}
     sub["collect"].add_argument("output", type=Path, help="the study's directory")
-    for action in (sub["run"], sub["sbatch"], sub["point"]):
+    for action in (sub["run"], sub["shares"], sub["sbatch"], sub["point"]):
         action.add_config()
         action.option("--output", Path("scaling"), "the study's directory")
         action.option("--steps", 5, "steps to time")
-    for action in (sub["run"], sub["sbatch"]):
+    for action in (sub["run"], sub["shares"], sub["sbatch"]):
         action.option("--sweep", ["strong"], "its kinds", choices=["strong", "weak"])
         action.option("--ranks", [1, 2], "of its points")
         add, counts = action.add_argument, {"type": positive(int), "nargs": "+", "metavar": "N"}
         add("--bins", help="on a weak sweep's fewest ranks; default: the config's", **counts)
         add("--pixels", help="sides of the map; default: the config's", **counts)
         action.option("--threads", 1, "CPU threads of each rank")
-    sub["run"].add_argument("--launcher", help=LAUNCHER)
+    for action in (sub["run"], sub["shares"]):
+        action.add_argument("--launcher", help=LAUNCHER)
+    sub["point"].add_argument("--share-of", type=positive(int), help="time one of so many ranks")
     meaning = "an #SBATCH line, as in --option=--gpus-per-task=1"
     sub["sbatch"].add_argument("--option", action="append", default=[], help=meaning)
-    for action in (sub["run"], sub["collect"]):
+    for action in (sub["run"], sub["shares"], sub["collect"]):
         action.option("--bandwidth-gbs", 12.5, "to project with")
         action.option("--latency-us", 2.0, "to project with")
         action.option("--project-bins", 240, "to project to")
@@ -52,6 +55,9 @@ def _parser() -> Parser:
 
 
 def _commands(arguments: argparse.Namespace) -> dict[scaling.Point, list[str]]:
+    from kszhpc.run.job.plan import plan_ahead
+    from kszhpc.run.job.splitting import splits_of
+
     config = _timeable(load_config(arguments.config, arguments.set))
     if config.makes_curved and arguments.pixels:
         raise InputError("--pixels is for flat mocks. On the sphere, model.l_max sets the pixels.")
@@ -60,11 +66,13 @@ def _commands(arguments: argparse.Namespace) -> dict[scaling.Point, list[str]]:
     for point in scaling.sweep(arguments.sweep, arguments.ranks, bins, pixels):
         sizes = (f"survey.bins={point.bins}", f"simulate.pixels={point.pixels}")
         keys = [*arguments.set, *sizes, f"cluster.threads={arguments.threads}"]
-        load_config(arguments.config, keys)
-        commands[point] = [
+        one, alone = _timeable(load_config(arguments.config, keys)), arguments.action == "shares"
+        splits_of(plan_ahead(one).sky, point.bins, point.ranks, one.cluster.strips)
+        commands[scaling.Point.of(one, point.ranks, alone)] = [
             *launching.script_command("kszhpc-scaling"),
             *("point", str(arguments.config.absolute()), f"--output={arguments.output.absolute()}"),
             *(f"--steps={arguments.steps}", *(f"--set={key}" for key in keys)),
+            *[f"--share-of={point.ranks}"] * alone,
         ]
     return commands
 
@@ -93,7 +101,11 @@ def _command(world: World, arguments: argparse.Namespace) -> None:
     if arguments.action == "point":
         config, placement = configure(world, arguments)
         folder = arguments.output.absolute()
-        scaling.measure(world, _timeable(config), placement, folder, arguments.steps)
+        timed = (_timeable(config), placement, folder, arguments.steps)
+        if arguments.share_of:
+            scaling.measure_share(arguments.share_of, *timed)
+        else:
+            scaling.measure(world, *timed)
         return
     if world.size > 1:
         raise InputError(
@@ -102,13 +114,13 @@ def _command(world: World, arguments: argparse.Namespace) -> None:
     if arguments.action == "sbatch":
         _write_scripts(arguments)
         return
-    if arguments.action == "run":
+    if arguments.action in ("run", "shares"):
         for point, command in _commands(arguments).items():
             if (arguments.output / scaling.POINTS / f"{point.name}.json").exists():
                 log.info("%s is done already", point.name)
                 continue
-            log.info("timing %d bins of %d² on %d rank(s)", point.bins, point.pixels, point.ranks)
-            launching.launch(arguments.launcher, point.ranks, command)
+            log.info("timing %s", point.name)
+            launching.launch(arguments.launcher, 1 if point.alone else point.ranks, command)
     from kszhpc.report.scaling import collect
     from kszhpc.run.studies.cost_model import Interconnect
 

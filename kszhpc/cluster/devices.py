@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kszhpc.cluster import gpus
-from kszhpc.cluster.world import World, load_mpi4jax
+from kszhpc.cluster.exchanges import load_mpi4jax
+from kszhpc.cluster.world import World
 from kszhpc.config.schema import Cluster
 from kszhpc.errors import InputError
 

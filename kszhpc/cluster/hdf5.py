@@ -7,10 +7,10 @@ import re
 import resource
 import shutil
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -25,6 +25,17 @@ Contents = tuple[Mapping[str, Any], Mapping[str, Any]]  # arrays, and attributes
 FORMAT = ("v108", "v110")  # the oldest layout whose metadata carries checksums
 PARTIAL = ".partial"
 LARGEST_WRITE = 2**30  # MPI-IO fails past 2 GB in one call
+
+
+class Block(NamedTuple):
+    """One rank's part of an array."""
+
+    values: Array
+    where: tuple[Any, ...]
+    shape: tuple[int, ...]  # of the whole
+
+
+Parts = Mapping[str, Array | Block]
 
 
 def uses_mpio(world: World) -> bool:
@@ -65,22 +76,26 @@ def write_shared(
     path: Path,
     bins: int,
     layout: Layout,
-    produce: Callable[[int], Mapping[str, Array]],
+    produce: Callable[[int], Parts],
     finish: Callable[[], Contents],
 ) -> None:
     """Write under a temporary name, sync and rename.
 
-    Each rank calls `produce(bin)` for the bins of its slab, which must involve no other rank,
-    and writes what it returns. Then all call `finish`, and the first writes what that returns.
+    Each rank calls `produce(bin)` for the bins of its slab, which must involve no other slab. Then
+    all call `finish`. A `Block` is written by the rank that returns it, and any other array by the
+    first of the ranks that have it.
     """
     temporary = world.broadcast(path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}"))
     try:
         with world.together(), writing(path):
             if world.is_root:
-                _create(temporary, bins, layout)
+                _create(temporary, "w", {n: ((bins, *s), t) for n, (s, t) in layout.items()})
         if layout:
-            _write_slabs(world, path, temporary, bins, produce)
+            _write_parts(world, path, temporary, world.slab(bins), produce)
         arrays, attributes = finish()
+        blocks = {name: part for name, part in arrays.items() if isinstance(part, Block)}
+        arrays = {name: array for name, array in arrays.items() if name not in blocks}
+        _write_blocks(world, path, temporary, blocks)
         with world.together(), writing(path):
             if world.is_root:
                 _complete(temporary, arrays, attributes)
@@ -92,15 +107,14 @@ def write_shared(
                 temporary.unlink()
 
 
-def _create(path: Path, bins: int, layout: Layout) -> None:
+def _create(path: Path, mode: str, shapes: Layout) -> None:
     # HDF5 cannot recover from a failed write, so find out first whether the file will fit.
-    size = bins * sum(math.prod(s) * np.dtype(t).itemsize for s, t in layout.values())
-    _check_room(path, size)
-    with open_file(path, "w") as file:
-        for name, (shape, dtype) in layout.items():
+    _check_room(path, sum(math.prod(s) * np.dtype(t).itemsize for s, t in shapes.values()))
+    with open_file(path, mode) as file:
+        for name, (shape, dtype) in shapes.items():
             settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            file.create_dataset(name, (bins, *shape), dtype, dcpl=settings, fill_time="never")
+            file.create_dataset(name, shape, dtype, dcpl=settings, fill_time="never")
 
 
 def _check_room(path: Path, size: int) -> None:
@@ -115,14 +129,25 @@ def _check_room(path: Path, size: int) -> None:
         raise OSError(errno.EFBIG, f"{os.strerror(errno.EFBIG)} for `ulimit -f`")
 
 
-def _write_slabs(
-    world: World,
-    path: Path,
-    temporary: Path,
-    bins: int,
-    produce: Callable[[int], Mapping[str, Array]],
+def _write_blocks(world: World, path: Path, temporary: Path, blocks: Mapping[str, Block]) -> None:
+    every = world.gather({name: (part.shape, part.values.dtype) for name, part in blocks.items()})
+    if shapes := {name: shape for found in every for name, shape in found.items()}:
+        with world.together(), writing(path):
+            if world.is_root:
+                _create(temporary, "r+", shapes)
+        _write_parts(world, path, temporary, [None], lambda _: blocks)
+
+
+def _write_parts(
+    world: World, path: Path, temporary: Path, own: Sequence[Any], produce: Callable[[Any], Parts]
 ) -> None:
-    own = world.slab(bins)
+    """For each of this rank's bins, where None stands for the arrays that have no bins."""
+
+    def parts(index: int | None) -> Parts:
+        with world.strips.together():
+            found = produce(index)
+        return {n: p for n, p in found.items() if isinstance(p, Block) or world.strips.is_root}
+
     if uses_mpio(world) or world.size == 1:
         options = {"driver": "mpio", "comm": world.comm} if world.size > 1 else {"locking": False}
         with world.together(), writing(path):
@@ -130,8 +155,8 @@ def _write_slabs(
         try:
             with world.together():
                 for index in own:
-                    arrays = produce(index)
-                    with writing(path):
+                    arrays = parts(index)
+                    with world.strips.together(), writing(path):
                         _write_bin(file, index, arrays)
         except KszError:  # raised on all ranks, so the collective close cannot hang
             with suppress(OSError, RuntimeError):
@@ -141,9 +166,9 @@ def _write_slabs(
             file.close()
             sync(temporary)
         return
-    for offset in range(math.ceil(bins / world.size)):
+    for offset in range(max(world.gather(len(own)))):
         with world.together():
-            arrays = produce(own[offset]) if offset < len(own) else {}
+            arrays = parts(own[offset]) if offset < len(own) else {}
         for turn in range(world.size):
             with world.together(), writing(path):
                 if turn == world.rank and arrays:
@@ -153,14 +178,23 @@ def _write_slabs(
         sync(temporary)
 
 
-def _write_bin(file: h5py.File, index: int, arrays: Mapping[str, Array]) -> None:
-    for name, array in arrays.items():
-        if array.nbytes <= LARGEST_WRITE:
-            file[name][index] = array
-            continue
-        step = max(1, LARGEST_WRITE // array[0].nbytes)
-        for first in range(0, len(array), step):
-            file[name][index, first : first + step] = array[first : first + step]
+def _write_bin(file: h5py.File, index: int | None, arrays: Parts) -> None:
+    first = () if index is None else (index,)
+    for name, part in arrays.items():
+        values, where = (part.values, part.where) if isinstance(part, Block) else (part, ())
+        if values.nbytes > LARGEST_WRITE:
+            _write_large(file[name], first, values, where[1].start if where else 0)
+        elif values.size:
+            file[name][*first, *where] = values
+
+
+def _write_large(entry: h5py.Dataset, first: tuple[int, ...], values: Array, start: int) -> None:
+    """In pieces along the last axis but one, from `start`."""
+    rows = values.shape[-2]
+    step = max(1, LARGEST_WRITE * rows // values.nbytes)
+    for row in range(0, rows, step):
+        piece = values[..., row : row + step, :]
+        entry[*first, ..., start + row : start + row + piece.shape[-2], :] = piece
 
 
 def _complete(path: Path, arrays: Mapping[str, Any], attributes: Mapping[str, Any]) -> None:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from kszhpc.cluster import gpus, launcher
+from kszhpc.cluster.exchanges import MPI_ADVICE, DeviceExchanges
 from kszhpc.cluster.watchdog import Watchdog
 from kszhpc.errors import InputError, KszError
 
@@ -21,10 +23,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-MPI_ADVICE = (
-    "Install the MPI packages with `pip install '.[mpi]'` in the checkout, or run bin/setup."
-)
-
 
 def slab(bins: int, size: int, rank: int) -> range:
     """The contiguous bins of a rank. The first ranks take one more when they do not divide."""
@@ -34,15 +32,20 @@ def slab(bins: int, size: int, rank: int) -> range:
 
 
 class World:
-    """A communicator with the few exchanges that the package needs."""
+    """A communicator with the few exchanges that the package needs.
 
-    def __init__(self, comm: Any = None) -> None:
+    A job's ranks are slabs × strips. Each has a slab of the bins, and of every map a strip of rows.
+    """
+
+    def __init__(self, comm: Any = None, watchdog: Watchdog | None = None) -> None:
         self.comm = comm
         self.rank: int = comm.Get_rank() if comm else 0
         self.size: int = comm.Get_size() if comm else 1
         self._device_comm = comm.Clone() if comm else None  # mpi4py never uses it
         self._failure_comm = comm.Clone() if comm else None
-        self.watchdog = Watchdog()
+        self.watchdog = watchdog or Watchdog()
+        self._groups: tuple[World, World] | None = None
+        self._splits: dict[int, World] = {}
 
     @classmethod
     def join(cls) -> World:
@@ -69,13 +72,36 @@ class World:
     def is_root(self) -> bool:
         return self.rank == 0
 
+    @property
+    def slabs(self) -> World:
+        """The ranks that hold the same rows as this one, and between them all bins."""
+        return self._groups[0] if self._groups else self
+
+    @property
+    def strips(self) -> World:
+        """The ranks that hold the same bins as this one, and between them all rows."""
+        return self._groups[1] if self._groups else ALONE
+
+    def split(self, strips: int) -> World:
+        """The same ranks in that many strips. Those of one strip are consecutive."""
+        if strips > 1 and strips not in self._splits:
+            strip, own = divmod(self.rank, self.size // strips)
+            self._splits[strips] = other = copy.copy(self)
+            other._groups = self.group(strip, self.size // strips), self.group(own, strips)
+        return self._splits.get(strips, self)
+
+    def group(self, number: int, size: int) -> World:
+        """The `size` ranks that give the same number."""
+        comm = self._call("Split", number, self.rank)
+        return World(comm if size > 1 else None, self.watchdog)
+
     def slab(self, bins: int) -> range:
-        if self.size > bins:
+        if self.slabs.size > bins:
             raise InputError(
                 f"{self.size} ranks for {bins} redshift bins: a rank needs a bin of its own. "
                 f"Use {bins} ranks or fewer."
             )
-        return slab(bins, self.size, self.rank)
+        return slab(bins, self.slabs.size, self.slabs.rank)
 
     def _call(self, name: str, *arguments: Any) -> Any:
         """One of the communicator's collectives."""
@@ -101,49 +127,66 @@ class World:
         """The ranks' slabs joined along the first axis. Not for full-size maps."""
         import numpy as np
 
-        return np.concatenate(self.gather(np.asarray(local)))
+        return np.concatenate(self.slabs.gather(np.asarray(local)))
 
     def sum(self, local: Array) -> Array:
         if not self.comm:
             return local
+        local = local if local.flags.c_contiguous else local.copy()
         total = local.copy()
         self._call("Allreduce", local, total)
         return total
 
-    def device_sum(self, local: jax.Array) -> jax.Array:
-        """The sum over ranks on the devices, inside a jitted function or not.
+    def swap(self, blocks: Array) -> Array:
+        """`exchange` for the equal blocks along an array's first axis."""
+        if not self.comm:
+            return blocks
+        blocks = blocks if blocks.flags.c_contiguous else blocks.copy()
+        received = blocks.copy()
+        self._call("Alltoall", blocks, received)
+        return received
 
-        Its transpose is the identity, which is right only while every rank holds the same
+    def passed(self, value: T, to: int, source: int) -> T:
+        """Send it to one rank, and return the like from another."""
+        return value if to == self.rank else self._call("sendrecv", value, to, 0, None, source)
+
+    # The exchanges between devices work inside a jitted function or outside it.
+
+    @cached_property
+    def _devices(self) -> DeviceExchanges:
+        return DeviceExchanges.over(self._device_comm)
+
+    def device_sum(self, local: jax.Array) -> jax.Array:
+        """Its transpose is the identity, which is right only while every rank holds the same
         cotangent. Differentiate through it only into terms that all ranks compute alike.
         """
-        return self._allreduce(local) if self.comm else local
+        return self._devices.sum(local) if self.size > 1 else local
 
-    @cached_property
-    def _allreduce(self) -> Callable[[jax.Array], jax.Array]:
-        """Outside `jit`, mpi4jax would compile its allreduce again at every call."""
-        import jax
-        from mpi4py import MPI
+    def device_swap(self, blocks: jax.Array) -> jax.Array:
+        return self._devices.swap(blocks) if self.size > 1 else blocks
 
-        return jax.jit(partial(load_mpi4jax().allreduce, op=MPI.SUM, comm=self._device_comm))
+    def device_gather(self, local: jax.Array) -> jax.Array:
+        """Every rank's array, along a new first axis."""
+        return self._devices.gather(local) if self.size > 1 else local[None]
+
+    def device_pass(self, values: jax.Array, to: int, source: int) -> jax.Array:
+        return values if to == self.rank else self._devices.passed(values, to, source)
 
     def from_first(self, arrays: T) -> T:
-        """The first rank's pytree of device arrays, inside a jitted function or not.
-
-        Ranks that compute "the same" array need not round alike: GPUs are tuned anew in each
-        process. Whatever a solve builds on from step to step is therefore taken from one rank.
-        """
-        return self._device_broadcast(arrays) if self.comm else arrays
-
-    @cached_property
-    def _device_broadcast(self) -> Callable[[Any], Any]:
+        """The first rank's pytree of arrays."""
         import jax
 
-        one = partial(load_mpi4jax().bcast, root=0, comm=self._device_comm)
-        return jax.jit(partial(jax.tree.map, one))
+        return jax.tree.map(self._devices.first, arrays) if self.size > 1 else arrays
+
+    def only_first(self, values: jax.Array) -> jax.Array:
+        """Zeros on the other ranks, so that each number has one owner."""
+        return values if self.is_root else 0 * values
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Run a block with no exchange in it; if it fails on any rank, fail on all."""
+        """If the block fails on any rank, fail on all. Any ranks that exchange data within it must
+        fail together too.
+        """
         failure: KszError | None = None
         try:
             yield
@@ -158,6 +201,15 @@ class World:
         value: Any = None
         with self.together():
             if self.is_root:
+                value = compute()
+        shared: T = self.broadcast(value)
+        return shared
+
+    def once_on_maps(self, compute: Callable[[], T]) -> T:
+        """The same for work on maps, which takes all strips of the first slab."""
+        value: Any = None
+        with self.together():
+            if self.slabs.is_root:
                 value = compute()
         shared: T = self.broadcast(value)
         return shared
@@ -180,6 +232,9 @@ class World:
             self.comm.Abort(status)
 
 
+ALONE = World()
+
+
 def installed_library() -> str | None:
     """The MPI library that mpi4py loads, if there is one."""
     try:
@@ -188,15 +243,3 @@ def installed_library() -> str | None:
         return None
     name, numbers = MPI.get_vendor()
     return f"{name} {'.'.join(map(str, numbers))}"
-
-
-def load_mpi4jax() -> Any:
-    os.environ.setdefault("MPI4JAX_NO_WARN_JAX_VERSION", "1")
-    try:
-        import mpi4jax
-    except Exception as error:  # a JAX that is too new fails here in many ways
-        raise InputError(
-            f"mpi4jax cannot be imported ({error}). {MPI_ADVICE} After an upgrade of JAX or MPI, "
-            "rebuild it: `pip install --force-reinstall --no-deps --no-cache-dir mpi4jax`."
-        ) from None
-    return mpi4jax

@@ -210,6 +210,9 @@ class Cluster(Section):
     cuda_aware_mpi: bool = key(False, "hand GPU buffers straight to MPI")
     threads: int | None = key(None, "CPU threads of a rank; else its share of the cores", ge=1)
     memory_gb: Positive | None = key(None, "memory of a rank's device; else it is detected")
+    strips: int | None = key(
+        None, "ranks that share each curved map by rows; else it is chosen from the sizes", ge=1
+    )
     stall_minutes: float = key(
         10.0, "end with status 75 once a rank is silent, or all wait, this long; 0 for never", ge=0
     )

@@ -3,9 +3,10 @@
 import json
 import re
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import h5py
 import jax
@@ -13,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from kszhpc.cluster.hdf5 import Contents, open_file, write_shared
-from kszhpc.cluster.world import World
+from kszhpc.cluster.world import ALONE, World
 from kszhpc.data.stored import VERSIONS, attribute, checksum, stamp
 from kszhpc.errors import InputError, KszError
+from kszhpc.sky.harmonics import Storage
 from kszhpc.sky.patch import Array
+from kszhpc.sky.row_split import RowSplit
 
 KEEP = 2
 
@@ -39,12 +42,36 @@ def existing(directory: Path) -> list[Path]:
     return [directory / m[0] for m in sorted(filter(None, found), key=lambda m: -int(m[1]))]
 
 
+class Rings(Protocol):
+    """Turns a rank's rings of all bins into all rings of its own bins, and back."""
+
+    @property
+    def bins(self) -> int: ...
+
+    @property
+    def rings(self) -> int: ...
+
+    def to_slab(self, part: Any) -> Any: ...
+
+    def from_slab(self, fields: Any) -> Any: ...
+
+
+class Shares(NamedTuple):
+    """The part of each field that a rank holds."""
+
+    velocity: Rings
+    gaps: RowSplit
+    slab: Storage
+
+
+OF_THE_FIRST_RANK = ("foregrounds", "cmb")
+
+
 def _leaves(state: Any) -> Iterator[tuple[str, Any, str]]:
-    """Each leaf's name in the file, and whether it is a "slab", all "bins" or "whole"."""
+    """Each leaf's name in the file, and its field; or "slab" for any field of the slab."""
     for path, leaf in jax.tree_util.tree_leaves_with_path(state):
-        name = jax.tree_util.keystr(path, simple=True, separator="/")
-        parts = name.split("/")
-        yield name, leaf, "slab" if "slab" in parts else "bins" if "velocity" in parts else "whole"
+        parts = jax.tree_util.keystr(path, simple=True, separator="/").split("/")
+        yield "/".join(parts), leaf, "slab" if "slab" in parts else parts[-1]
 
 
 @jax.jit
@@ -55,30 +82,43 @@ def _take(leaf: jax.Array, index: int) -> jax.Array:
 _put = jax.jit(lambda leaf, index, values: leaf.at[index].set(values), donate_argnums=0)
 
 
-def save(world: World, directory: Path, bins: int, state: Any, record: Record) -> Path:
-    """Write the state, then delete all but the newest checkpoints."""
-    own, leaves = world.slab(bins), list(_leaves(state))
-    binned = [
-        (name, leaf if kind == "slab" else world.from_first(leaf), kind)
-        for name, leaf, kind in leaves
-        if kind != "whole"
-    ]
-    layout = {f"state/{name}": (leaf.shape[1:], leaf.dtype) for name, leaf, _ in binned}
-    layout |= {f"checksums/{name}": ((), np.uint32) for name, _, _ in binned}
+def _summed(name: str, split: RowSplit, values: Array) -> dict[str, Any]:
+    return {
+        f"state/{name}": split.block(values),
+        f"checksums/{name}": np.array(split.checksum(values), np.uint32),
+    }
 
-    def produce(index: int) -> dict[str, Array]:
-        arrays = {}
-        for name, leaf, kind in binned:
-            values = np.asarray(_take(leaf, index - own.start if kind == "slab" else index))
-            arrays[f"state/{name}"] = values
-            arrays[f"checksums/{name}"] = np.array(checksum(values), np.uint32)
+
+def save(world: World, directory: Path, shares: Shares, state: Any, record: Record) -> Path:
+    """Write the state, then delete all but the newest checkpoints."""
+    bins, leaves = shares.velocity.bins, list(_leaves(state))
+    by_rings = Storage(RowSplit.alone(shares.velocity.rings))
+    binned = {name: (leaf, shares.slab) for name, leaf, kind in leaves if kind == "slab"}
+    binned |= {
+        n: (shares.velocity.to_slab(x), by_rings) for n, x, kind in leaves if kind == "velocity"
+    }
+    layout: dict[str, Any] = {f"checksums/{name}": ((), np.uint32) for name in binned}
+    for name, (leaf, storage) in binned.items():
+        layout[f"state/{name}"] = (
+            (*leaf.shape[1:-2], storage.split.total, leaf.shape[-1]),
+            leaf.dtype,
+        )
+
+    def produce(index: int) -> dict[str, Any]:
+        arrays: dict[str, Any] = {}
+        row = index - world.slab(bins).start
+        for name, (leaf, storage) in binned.items():
+            arrays |= _summed(name, storage.split, storage.to_rows(np.asarray(_take(leaf, row))))
         return arrays
 
     def finish() -> Contents:
-        whole = {name: np.asarray(leaf) for name, leaf, kind in leaves if kind == "whole"}
+        whole = {n: np.asarray(x) for n, x, kind in leaves if n not in binned and kind != "gaps"}
         whole["record"] = np.frombuffer(json.dumps(vars(record)).encode(), np.uint8)
-        arrays = {f"state/{name}": values for name, values in whole.items()}
-        arrays |= {f"checksums/{name}": np.uint32(checksum(v)) for name, v in whole.items()}  # type: ignore[misc]
+        arrays: dict[str, Any] = {f"state/{name}": values for name, values in whole.items()}
+        arrays |= {f"checksums/{name}": np.uint32(checksum(v)) for name, v in whole.items()}
+        for name, leaf, kind in leaves:
+            if kind == "gaps":
+                arrays |= _summed(name, shares.gaps, np.asarray(leaf))
         # A fixed-length string lives in the checksummed header, not in HDF5's unchecked heap.
         return arrays, stamp("checkpoint") | {"format": np.bytes_(stamp("checkpoint")["format"])}
 
@@ -90,44 +130,69 @@ def save(world: World, directory: Path, bins: int, state: Any, record: Record) -
     return path
 
 
-def _checked(file: h5py.File, name: str, index: int | None = None) -> Array:
-    where = () if index is None else index
-    values = np.asarray(file[f"state/{name}"][where])
-    if checksum(values) != file[f"checksums/{name}"][where]:
+_DAMAGE = (OSError, KeyError, ValueError, RuntimeError, TypeError, IndexError)
+
+
+@contextmanager
+def _reading(world: World, path: Path) -> Iterator[None]:
+    with world.together():
+        try:
+            yield
+        except _DAMAGE as error:
+            raise DamagedCheckpoint(f"{path} is damaged ({error})") from None
+
+
+def _checked(
+    file: h5py.File, name: str, index: int | None = None, split: RowSplit | None = None
+) -> Array:
+    """With a `split`, this rank's rows."""
+    where, rows = () if index is None else (index,), np.s_[..., split.own, :] if split else ()
+    with _reading(split.world if split else ALONE, Path(file.filename)):
+        values, stated = (
+            np.asarray(file[f"state/{name}"][*where, *rows]),
+            file[f"checksums/{name}"][where],
+        )
+    if (split.checksum(values) if split else checksum(values)) != stated:
         raise ValueError(f"{name}{'' if index is None else f', bin {index},'} fails its checksum")
     return values
 
 
-_DAMAGE = (OSError, KeyError, ValueError, RuntimeError, TypeError, IndexError)
-
-
 def read_record(path: Path) -> Record:
-    try:
-        with open_file(path) as file:
-            if attribute(file, "format") != "kszhpc-checkpoint":
-                raise ValueError("it is not marked as a checkpoint")
-            if attribute(file, "version") > VERSIONS["checkpoint"]:
-                raise InputError(f"{path}: a newer kszhpc wrote this checkpoint. Upgrade kszhpc.")
-            return Record(**json.loads(_checked(file, "record").tobytes()))
-    except _DAMAGE as error:
-        raise DamagedCheckpoint(f"{path} is damaged ({error})") from None
+    with _reading(ALONE, path), open_file(path) as file:
+        if attribute(file, "format") != "kszhpc-checkpoint":
+            raise ValueError("it is not marked as a checkpoint")
+        if attribute(file, "version") > VERSIONS["checkpoint"]:
+            raise InputError(f"{path}: a newer kszhpc wrote this checkpoint. Upgrade kszhpc.")
+        return Record(**json.loads(_checked(file, "record").tobytes()))
 
 
-def load(world: World, path: Path, bins: int, like: Any) -> Any:
-    """The state, cut for this number of ranks. `like` gives its structure and shapes."""
-    own, values = world.slab(bins), []
-    with world.together():
-        try:
-            with open_file(path) as file:
-                for name, leaf, kind in _leaves(like):
-                    if kind == "whole":
-                        values.append(jnp.array(_checked(file, name).reshape(leaf.shape)))
-                        continue
-                    stack = jnp.zeros(leaf.shape, leaf.dtype)
-                    for row, index in enumerate(own if kind == "slab" else range(bins)):
-                        stored = _checked(file, name, index).reshape(leaf.shape[1:])
-                        stack = _put(stack, row, stored).block_until_ready()
-                    values.append(stack)
-        except _DAMAGE as error:
-            raise DamagedCheckpoint(f"{path} is damaged ({error})") from None
+def _own_bins(
+    file: h5py.File, name: str, own: range, storage: Storage, shape: tuple[int, ...]
+) -> jax.Array:
+    stack = jnp.zeros((len(own), *shape))
+    for row, index in enumerate(own):
+        stored = storage.from_rows(_checked(file, name, index, storage.split))
+        stack = _put(stack, row, stored.reshape(shape)).block_until_ready()
+    return stack
+
+
+def load(world: World, path: Path, shares: Shares, like: Any) -> Any:
+    """The state, cut for these ranks. `like` gives its structure and shapes."""
+    rings, values = shares.velocity, []
+    own, by_rings = world.slab(rings.bins), Storage(RowSplit.alone(rings.rings))
+    with ExitStack() as stack:
+        with _reading(world, path):
+            file = stack.enter_context(open_file(path))
+        for name, leaf, kind in _leaves(like):
+            with _reading(world, path):
+                if kind == "slab":
+                    found = _own_bins(file, name, own, shares.slab, leaf.shape[1:])
+                elif kind == "velocity":
+                    shape = (*leaf.shape[1:-2], rings.rings, leaf.shape[-1])
+                    found = _own_bins(file, name, own, by_rings, shape)
+                else:
+                    split = shares.gaps if kind == "gaps" else None
+                    found = jnp.array(_checked(file, name, None, split).reshape(leaf.shape))
+            found = world.only_first(found) if kind in OF_THE_FIRST_RANK else found
+            values.append(rings.from_slab(found) if kind == "velocity" else found)
     return jax.tree.unflatten(jax.tree.structure(like), values)

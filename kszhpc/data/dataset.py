@@ -1,5 +1,6 @@
 """The dataset file: CMB maps and binned galaxies on the same pixels. See docs/files.md."""
 
+import copy
 import re
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +14,7 @@ from kszhpc.data.stated_spectra import StatedSpectra
 from kszhpc.data.stored import attribute, open_stored, reading
 from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array
+from kszhpc.sky.row_split import RowSplit
 
 
 class Dataset(StatedSpectra):
@@ -28,6 +30,18 @@ class Dataset(StatedSpectra):
         except InputError:
             self.close()
             raise
+        self.split = RowSplit.alone(self.header.patch.ny)
+
+    def on_rows(self, split: RowSplit) -> "Dataset":
+        """The same open file, read by those ranks together."""
+        if split == self.split:
+            return self
+        other = copy.copy(self)
+        for name, member in vars(Dataset).items():
+            if isinstance(member, cached_property):
+                vars(other).pop(name, None)
+        other.split = split
+        return other
 
     def close(self) -> None:
         self.file.close()
@@ -40,7 +54,8 @@ class Dataset(StatedSpectra):
 
     def _weights(self, name: str, index: int | None = None, seen: Array | None = None) -> Array:
         weights = self.field(name, index, seen)
-        if weights.min() < 0 or weights.max(axis=(-2, -1)).min() <= 0:
+        largest = np.max(self.split.world.gather(weights.max(axis=(-2, -1))), axis=0)
+        if self.split.min(weights) < 0 or largest.min() <= 0:
             raise self.error(f"{name} must be positive where observed, and 0 elsewhere.")
         return weights
 
@@ -56,7 +71,7 @@ class Dataset(StatedSpectra):
     def observed(self) -> Array | None:
         """Where the CMB map has data; None for everywhere."""
         seen = self._cmb_mask if self.ivar is None else self.ivar > 0
-        return None if seen is None or seen.all() else seen
+        return None if seen is None or self.split.all(seen) else seen
 
     @cached_property
     def temperature(self) -> Array:
@@ -70,8 +85,8 @@ class Dataset(StatedSpectra):
         temperature, seen, ivar = (m if m is None or m.ndim == 2 else m[index] for m in maps)
         assert temperature is not None
         if ivar is not None and self.header.curved:
-            ivar = ivar / self.header.patch.areas
-        return temperature, None if seen is None or seen.all() else seen, ivar
+            ivar = ivar / self.header.patch.areas[self.split.own]
+        return temperature, None if seen is None or self.split.all(seen) else seen, ivar
 
     @property
     def observed_at_all(self) -> Array | None:
@@ -81,7 +96,7 @@ class Dataset(StatedSpectra):
 
     def modulations(self) -> Array:
         if "cmb/modulations" not in self:
-            return np.zeros((0, *self.header.patch.shape), np.float32)
+            return np.zeros((0, self.split.count, self.header.patch.nx), np.float32)
         return self.field("cmb/modulations", None, self.observed_at_all)
 
     def mock_has(self, feature: str) -> bool | None:
@@ -105,16 +120,16 @@ class Dataset(StatedSpectra):
 
     def _completeness(self, index: int | None) -> Array:
         weights = self._weights("galaxies/mask", index)
-        if weights.max() > 1.001:
+        if (largest := self.split.max(weights)) > 1.001:
             raise self.error(
-                f"galaxies/mask reaches {weights.max():g}. It is a completeness: scale it to 0–1."
+                f"galaxies/mask reaches {largest:g}. It is a completeness: scale it to 0–1."
             )
         return np.minimum(weights, 1)
 
     @cached_property
     def _shared_completeness(self) -> Array | None:
         weights = self._completeness(None) if "galaxies/mask" in self else None
-        return None if weights is None or weights.min() == 1 else weights
+        return None if weights is None or self.split.min(weights) == 1 else weights
 
     def completeness(self, index: int) -> Array | None:
         """The share of a bin's galaxies that is observed; None for all, everywhere."""

@@ -4,6 +4,7 @@ import difflib
 import logging
 import time
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from kszhpc.data.stored import missing_values, reading, stated_unit
 from kszhpc.errors import InputError
 from kszhpc.sky.patch import Array
+from kszhpc.sky.row_split import RowSplit
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +42,8 @@ LARGEST_VALUE = 1e20  # beyond it a number is a marker such as HEALPix's UNSEEN
 
 
 class Entries:
+    split: RowSplit  # the rows of every map that are read. All its ranks must ask for the same maps
+
     def __init__(self, path: Path, file: h5py.File) -> None:
         self.path, self.file, self.seconds_reading = path, file, 0.0
 
@@ -91,14 +95,25 @@ class Entries:
             raise self.error(f"{name} has shape {shape}, but the other entries need {wanted}.")
         return shape
 
-    def read(self, name: str, index: int | None = None, dtype: type = np.float32) -> Array:
+    def read(
+        self,
+        name: str,
+        index: int | None = None,
+        dtype: type = np.float32,
+        part: tuple[Any, ...] = (),
+    ) -> Array:
         started = time.perf_counter()
         with reading(self.path), np.errstate(over="ignore"):
             entry = self.file[name]
-            stored = np.asarray(entry[() if index is None else index])
+            stored = np.asarray(entry[part if index is None else (index, *part)])
             values: Array = np.asarray(missing_values(entry, stored), dtype)
         self.seconds_reading += time.perf_counter() - started
         return values
+
+    def rows(self, name: str, index: int | None = None, dtype: type = np.float32) -> Array:
+        """This rank's rows of maps."""
+        with self.split.world.together():
+            return self.read(name, index, dtype, np.s_[..., self.split.own, :])
 
     def values(self, name: str, shape: tuple[int | None, ...], positive: bool) -> Array:
         self.shape(name, shape)
@@ -111,14 +126,16 @@ class Entries:
 
     def field(self, name: str, index: int | None, seen: Array | None) -> Array:
         """A map with zeros wherever it is not `seen`, and checked everywhere else."""
-        values = self.read(name, index)
+        values = self.rows(name, index)
         if seen is not None:
             values = np.where(seen, values, np.float32(0))
-        if not -LARGEST_VALUE < values.min() <= values.max() < LARGEST_VALUE:
-            bad = np.argwhere(~(np.abs(values) < LARGEST_VALUE))
+        if not self.split.all(-LARGEST_VALUE < values.min() <= values.max() < LARGEST_VALUE):
+            own = np.argwhere(~(np.abs(values) < LARGEST_VALUE))
+            own[:, -2] += self.split.own.start
+            counts, firsts = zip(*self.split.world.gather((len(own), own[:1])), strict=True)
             label = name if index is None else f"{name}, bin {index},"
             raise self.error(
-                f"{label} has {len(bad)} NaN, infinite or UNSEEN pixels, the first at "
-                f"{tuple(bad[0].tolist())}. Mend them, or give them 0 in the mask."
+                f"{label} has {sum(counts)} NaN, infinite or UNSEEN pixels, the first at "
+                f"{tuple(min(np.concatenate(firsts).tolist()))}. Mend them, or give them 0 in the mask."
             )
         return values

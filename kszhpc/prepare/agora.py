@@ -158,8 +158,8 @@ class AgoraSky:
         """Add a Gaussian CMB, the uncorrelated kSZ, the beam and the noise."""
         patch, length = self.target.patch, self.target.length
         edges = np.geomspace(2 * max(patch.l_step), 0.8 * patch.nyquist, 30)
-        bands, window = mock_on(patch, False, self.target.band.l_split).patch_powers(edges, 8.0)
-        modes = bands.modes(ksz, window)
+        sky = mock_on(patch, False, self.target.band.l_split)
+        bands, (modes,) = sky.patch_modes(edges, 8.0, sky.pad(ksz)[None])
         ksz_cl = log_interpolate(bands.ell, bands.cross(modes, modes), length)
         extra = instrument.extra_cl + self.settings.uncorrelated_ksz * ksz_cl
         instrument = Instrument(instrument.noise_cl, instrument.beam, extra)

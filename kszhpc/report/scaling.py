@@ -15,15 +15,19 @@ from kszhpc.run.studies.cost_model import PARTS, CostModel, Interconnect, Row
 COLUMNS = (
     *("kind", "sweep", "ranks", "bins", "pixels", "posterior", "device", "nodes", "threads"),
     *("step_seconds", *PARTS, "memory_gb", "efficiency", "network"),
+    *("strips", "basis", "compute_efficiency", "exchanged_mb"),
 )
 
 
 def collect(folder: Path, network: Interconnect, bins: int, pixels: int | None) -> str:
     """Write scaling.csv and scaling.png, and return the table as text."""
     points = cost_model.read_points(folder)
-    model = CostModel(points, network)
-    rows = cost_model.measured_series(points)
-    rows += model.projections(bins, pixels or max(point["pixels"] for point in points))
+    rows = [*cost_model.measured_series(points), *cost_model.share_series(points, network)]
+    points, note = [point for point in points if point["kind"] != "projection"], "."
+    if points:
+        model = CostModel(points, network)
+        rows += model.projections(bins, pixels or max(point["pixels"] for point in points))
+        note = f"; the fit is within {model.worst_misfit:.0%} of the runs that it is fitted to."
     table = io.StringIO()
     writer = csv.DictWriter(table, COLUMNS, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
@@ -32,17 +36,17 @@ def collect(folder: Path, network: Interconnect, bins: int, pixels: int | None) 
     )
     write_small(folder / "scaling.csv", table.getvalue())
     save(_figure(rows, points, network), folder / "scaling.png")
-    lines = ["kind            sweep   ranks  bins  pixels  compute  comm.    I/O      efficiency"]
+    lines = [
+        "kind            sweep   ranks strips  bins  pixels  compute  comm.    I/O      "
+        "efficiency  before comm.  from"
+    ]
     lines += [
-        f"{r['kind']:<16}{r['sweep']:<8}{r['ranks']:>5} {r['bins']:>5} {r['pixels']:>7}  "
+        f"{r['kind']:<16}{r['sweep']:<8}{r['ranks']:>5} {r['strips']:>6} {r['bins']:>5} {r['pixels']:>7}  "
         + "".join(f"{r[part]:<9.3g}" for part in PARTS)
-        + f"{r['efficiency']:.2f}"
+        + f"{r['efficiency']:<12.2f}{r['compute_efficiency']:<14.2f}{r.get('basis', 'run')}"
         for r in rows
     ]
-    lines.append(
-        f"Seconds for a step. Projections assume {network}; the cost model is within "
-        f"{model.worst_misfit:.0%} of the runs that it is fitted to."
-    )
+    lines.append(f"Seconds for a step. Projections assume {network}{note}")
     return "\n".join(lines)
 
 
@@ -53,7 +57,7 @@ def _figure(rows: list[Row], points: list[Row], network: Interconnect) -> Figure
         each = f"{row['bins'] / row['ranks']:g} bins a rank"
         load = f"{row['bins']} bins" if row["sweep"] == "strong" else each
         label = f"{'PROJECTION, ' * (row['kind'] == 'projection')}{row['sweep']}: {load} of {row['pixels']}²"
-        series.setdefault(label, []).append(row)
+        series.setdefault(label + ", from shares" * (row.get("basis") == "share"), []).append(row)
     for label, members in series.items():
         ranks = np.array([row["ranks"] for row in members])
         crowded = np.array([row["kind"] == "oversubscribed" for row in members])
@@ -83,7 +87,7 @@ def _figure(rows: list[Row], points: list[Row], network: Interconnect) -> Figure
     axes[1, 1].bar(names, [point["memory_gb"] for point in points], color="0.5")
     axes[1, 1].set(xlabel="ranks, bins, pixels", ylabel="measured GB on the largest rank")
     figure.suptitle(
-        f"{points[0]['posterior']} on {points[0]['device'].upper()}.  × marks oversubscribed runs.  "
+        f"{rows[0]['posterior']} on {rows[0]['device'].upper()}.  × marks oversubscribed runs.  "
         f"Dashed lines are projections for {network}, not measurements.",
         size=10,
     )

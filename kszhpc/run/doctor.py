@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kszhpc.cluster import devices, gpus, launcher
-from kszhpc.cluster.world import MPI_ADVICE, World, installed_library, load_mpi4jax
+from kszhpc.cluster.exchanges import MPI_ADVICE, load_mpi4jax
+from kszhpc.cluster.world import World, installed_library
 from kszhpc.config.schema import Cluster
 from kszhpc.errors import KszError
 

@@ -25,7 +25,7 @@ class ForegroundMaker:
         self.box, self.settings, self._length = box, settings, box.box.l_corner + 1
         self._profiles = gas_profile(self._length, chi_mpc, PRESSURE_MPC)
         self._weights = np.array([(1 + z) ** -1.0, (1 + z) ** 1.0])  # clusters are near, dust far
-        self._sums = [ExactSum(box.box.shape) for _ in range(2)]
+        self._sums = [ExactSum(box.shape) for _ in range(2)]
 
     def add(self, index: int, matter: Array) -> None:
         density = np.maximum(1 + matter, 0).astype(np.float32)
@@ -40,11 +40,10 @@ class ForegroundMaker:
         the CIB is positive, so they partly cancel.
         """
         settings, box, ell = self.settings, self.box.box, np.arange(self._length)
-        bands, window = self.box.patch_powers(
-            np.geomspace(box.l_corner / 40, box.l_corner, 22), 4.0
+        fields = np.array([world.slabs.sum(total.counts) * ExactSum.UNIT for total in self._sums])
+        bands, modes = self.box.patch_modes(
+            np.geomspace(box.l_corner / 40, box.l_corner, 22), 4.0, fields
         )
-        fields = np.array([world.sum(total.counts) * ExactSum.UNIT for total in self._sums])
-        modes = [bands.modes(self.box.cut(field), window) for field in fields]
         autos = [bands.cross(m, m) for m in modes]
         shared = np.interp(ell, bands.ell, bands.cross(*modes) / np.sqrt(autos[0] * autos[1]))
         cl = np.array([log_interpolate(bands.ell, auto, len(ell)) for auto in autos])

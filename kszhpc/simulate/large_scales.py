@@ -70,4 +70,4 @@ def countable(box: MockBox, overdensity: Array) -> tuple[Array, float]:
         missed = change - box.small_scales(change)
         shift, before = ahead - missed, shift
         ahead = shift + np.float32(step / (step + 3)) * (shift - before)
-    return overdensity + change, float(np.sqrt(np.mean(missed**2)))
+    return overdensity + change, box.split.mean(missed**2) ** 0.5

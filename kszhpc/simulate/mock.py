@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kszhpc.cluster.hdf5 import Contents, write_shared
+from kszhpc.cluster.hdf5 import Contents, Parts, write_shared
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Model, Simulate
 from kszhpc.data.entries import OVERDENSITY, SPECTRA
@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 NOTABLE_MISS = 0.15  # of the large scales' rms
 SHELL_CACHE_BYTES = 4e9
+MAPS = (OVERDENSITY, "truth/electrons")
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def write_mock(world: World, path: Path, mock: Mock, advance: Callable[[], None]
     """`advance` is called after each of this rank's bins."""
     writer = _Writer(world, mock)
 
-    def produce(index: int) -> dict[str, Array]:
+    def produce(index: int) -> Parts:
         arrays = writer.bin(index)
         advance()
         return arrays
@@ -67,7 +68,8 @@ class _Writer:
     def __init__(self, world: World, mock: Mock) -> None:
         self.world, self.mock = world, mock
         settings, header, shells = mock.settings, mock.header, mock.shells
-        self.sky = mock_on(header.patch, header.periodic, mock.model.l_split)
+        self.sky = mock_on(header.patch, header.periodic, mock.model.l_split, world.strips)
+        self.split = self.sky.data_split
         self.box, self.modes, self.bins = self.sky.box, self.sky.modes, world.slab(header.bins)
         self.velocities = draw_velocities(self.modes, shells.velocity, settings.seed, self.bins)
         self.large_galaxies = self.within = self.foregrounds = None
@@ -84,7 +86,7 @@ class _Writer:
                 self.modes, mock.large_scales, bias, settings.f_nl, settings.seed, self.bins
             )
         self.pattern = SurveyPattern.draw(
-            header.patch, settings, stream(settings.seed, "footprint")
+            header.patch, settings, stream(settings.seed, "footprint"), self.split.own
         )
         self.amplitude = shells.ksz_amplitude(mock.model.gas_fraction * settings.velocity_bias)
         self.profile = gas_profile(len(mock.cmb_cl), shells.chi_mpc, settings.feedback_mpc)
@@ -95,11 +97,19 @@ class _Writer:
         needed = np.count_nonzero(self.mixing.weights, axis=1).max()
         affordable = max(
             1,
-            int(SHELL_CACHE_BYTES / 12 / (1 + settings.sub_shells) * 2 / self.box.ny / self.box.nx),
+            int(
+                SHELL_CACHE_BYTES
+                / 12
+                / (1 + settings.sub_shells)
+                * 2
+                / np.prod([self.sky.split.most, self.box.nx])
+            ),
         )
         self.shell = lru_cache(int(min(2 * needed - 1, affordable)))(self._shell)
-        self.ksz = ExactSum(self.box.shape)
-        self.shot = ExactSum(header.patch.shape) if settings.noise_correlation else None
+        self.ksz = ExactSum(self.sky.shape)
+        self.shot = (
+            ExactSum((self.split.count, header.patch.nx)) if settings.noise_correlation else None
+        )
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
         settings, patch = self.mock.settings, self.mock.header.patch
@@ -122,7 +132,7 @@ class _Writer:
             stream(self.mock.settings.seed, "matter", number),
         )
 
-    def bin(self, index: int) -> dict[str, Array]:
+    def bin(self, index: int) -> Parts:
         shell, coefficients = self.shell(index), self.velocities[index - self.bins.start]
         parts, row = shell.parts or (shell,), index - self.bins.start
         for part, own in zip(
@@ -146,7 +156,8 @@ class _Writer:
         }
         gg, ge = gg * factors[0], ge * factors[1]
         arrays |= zip(SPECTRA.values(), (gg, np.minimum(ge, np.sqrt(gg * ee)), ee), strict=True)
-        return {name: np.ascontiguousarray(arrays[name], np.float32) for name in self.layout()}
+        arrays = {name: np.ascontiguousarray(arrays[name], np.float32) for name in self.layout()}
+        return {n: self.split.block(a) if n in MAPS else a for n, a in arrays.items()}
 
     def _matter(self, index: int, shell: Shell) -> Array:
         """With the large scales that the galaxies have."""
@@ -159,7 +170,7 @@ class _Writer:
 
     def _clustering(self, index: int, own: Shell) -> tuple[Array, list[Any]]:
         """An observed bin's δg, and the factors by which its P_gg and P_ge differ from the shells'."""
-        weights, total = self.mixing.weights[index], np.zeros(self.box.shape, np.float32)
+        weights, total = self.mixing.weights[index], np.zeros(self.sky.shape, np.float32)
         for column in np.flatnonzero(weights):
             shell = self.shell(int(column) + self.mixing.first)
             total += np.float32(weights[column]) * shell.galaxies
@@ -170,7 +181,7 @@ class _Writer:
         if self.mock.settings.galaxies == "gaussian":
             return total, [1, 1]
         positive, missed = countable(self.sky, total)
-        if missed > NOTABLE_MISS * large.std():
+        if missed > NOTABLE_MISS * self.sky.split.mean((large - self.sky.mean(large)) ** 2) ** 0.5:
             log.warning(
                 "counts cannot follow large scales as strong as this mock's, whose δg is often below "
                 "-1, so a fit of it is biased. Use wider bins, or a lower model.l_split"
@@ -184,15 +195,16 @@ class _Writer:
     def _observe_galaxies(self, index: int, density: Array) -> Array:
         header = self.mock.header
         expected: Any = np.float32(header.number_density[index] * header.patch.pixel_sr)
-        expected = expected * header.patch.areas
+        expected = expected * self.split.of_rows(header.patch.areas)
         if self.pattern.completeness is not None:
             expected = expected * self.pattern.completeness
         random = stream(self.mock.settings.seed, "shot", index)
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.mock.settings.galaxies == "poisson":
-                seen = random.poisson(np.maximum(expected * (1 + density), 0)) / expected - 1
+                mean = np.maximum(expected * (1 + density), 0)
+                seen = self.split.in_turn(random, lambda: random.poisson(mean)) / expected - 1
             else:
-                white = random.standard_normal(density.shape, np.float32)
+                white = self.split.white(random, density.shape)
                 seen = density + white / np.sqrt(expected)
             if self.shot:
                 self.shot.add(np.nan_to_num((seen - density) * np.sqrt(expected / header.bins)))
@@ -211,8 +223,8 @@ class _Writer:
         return replace(self.mock.instrument, extra_cl=extra)
 
     def finish(self) -> Contents:
-        ksz = self.world.sum(self.ksz.counts) * ExactSum.UNIT
-        shot = self.world.sum(self.shot.counts) * ExactSum.UNIT if self.shot else None
+        ksz = self.world.slabs.sum(self.ksz.counts) * ExactSum.UNIT
+        shot = self.world.slabs.sum(self.shot.counts) * ExactSum.UNIT if self.shot else None
         header, settings = self.mock.header, self.mock.settings
         frequencies = (
             np.array([REFERENCE_GHZ]) if header.frequency_ghz is None else header.frequency_ghz
@@ -220,18 +232,17 @@ class _Writer:
         emission, emission_cl = np.zeros((2, len(frequencies), 1))
         if self.foregrounds:
             emission, emission_cl = self.foregrounds.finish(self.world, frequencies)
-        if not self.world.is_root:
+        if not self.world.slabs.is_root:
             return {}, {}
         instrument, pattern, correlation = (
             self._instrument(),
             self.pattern,
             settings.noise_correlation,
         )
-        margins = self.sky.margins
-        shared = None if shot is None else (correlation, np.pad(shot, margins))
+        shared = None if shot is None else (correlation, self.sky.pad(shot))
         variance = pattern.noise_variance
         if variance is not None:
-            variance = np.pad(variance, margins, mode="edge")
+            variance = self.sky.pad(variance, "edge")
         channels, pairs = [], zip(*np.atleast_2d(instrument.noise_cl, instrument.beam), strict=True)
         for index, (noise_cl, beam) in enumerate(pairs):
             own, signal = Instrument(noise_cl, beam, instrument.extra_cl), ksz + emission[index]
@@ -265,5 +276,9 @@ class _Writer:
         if correlation:
             product = instrument.noise_cl / header.number_density[:, None] / header.bins
             arrays["cmb/galaxy_noise_cl"] = correlation * np.sqrt(product)
-        arrays |= {name: m.astype(np.float32) for name, m in maps.items() if m is not None}
+        arrays |= {
+            name: self.split.block(m.astype(np.float32))
+            for name, m in maps.items()
+            if m is not None
+        }
         return arrays, attributes

@@ -56,7 +56,7 @@ def observe_cmb(
     observed = box.filtered(ksz + primary + extra, box.on_modes(instrument.beam, True))
     floor = 0.0 if variance is None else instrument.noise_cl.min()
     power, pixel_sr = box.on_modes(instrument.noise_cl - floor, True), box.box.pixel_sr
-    noise, areas = box.draw(power, random), box.box.areas
+    noise, areas = box.draw(power, random), box.split.of_rows(box.box.areas)
     if shared:
         correlation, white = shared
         noise *= (1 - correlation**2) ** 0.5
@@ -65,4 +65,5 @@ def observe_cmb(
     if variance is None:
         return observed, primary, None
     variance = variance * floor / pixel_sr / areas
-    return observed + np.sqrt(variance) * random.standard_normal(ksz.shape), primary, 1 / variance
+    white = box.split.in_turn(random, lambda: random.standard_normal(ksz.shape))
+    return observed + np.sqrt(variance) * white, primary, 1 / variance

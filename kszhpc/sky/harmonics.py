@@ -7,6 +7,7 @@ import numpy as np
 
 from kszhpc.sky.patch import Array
 from kszhpc.sky.primitives import take
+from kszhpc.sky.row_split import RowSplit
 
 
 class Transform(Protocol):
@@ -14,6 +15,10 @@ class Transform(Protocol):
 
     There may be more modes than pixels. A filter multiplies each by a function of its l.
     """
+
+    @property
+    def split(self) -> RowSplit:
+        """Its ranks each have some rows of a map, and some of its modes."""
 
     @property
     def shape(self) -> tuple[int, int]: ...
@@ -26,9 +31,6 @@ class Transform(Protocol):
 
     def inner(self, first: jax.Array, second: jax.Array) -> jax.Array:
         """Σ_x of the product of two maps, from their modes."""
-
-    def agreed(self, number: jax.Array) -> jax.Array:
-        """The same to the last bit on all ranks that share the transform."""
 
     def host_modes(self, pixels: Array) -> Array: ...
 
@@ -63,6 +65,26 @@ class BandCoordinates(Protocol):
 
     def from_map(self, transfers: jax.Array, pixels: jax.Array) -> jax.Array:
         """Its transpose."""
+
+
+class Storage(NamedTuple):
+    """A rank's coordinates as a run of the rows that one rank would have, on the host."""
+
+    split: RowSplit
+    places: Array | None = None  # of its own rows among those, if they are not that run already
+
+    def to_rows(self, values: Array) -> Array:
+        if self.places is None:
+            return values
+        split, cuts = self.split, np.searchsorted(self.places, self.split.cuts[1:-1])
+        parts = zip(np.split(self.places, cuts), np.split(values, cuts, -2), strict=True)
+        rows = np.empty((*values.shape[:-2], split.count, values.shape[-1]), values.dtype)
+        for places, part in split.world.exchange(list(parts)):
+            rows[..., places - split.own.start, :] = part
+        return rows
+
+    def from_rows(self, rows: Array) -> Array:
+        return rows if self.places is None else self.split.fetch(rows, self.places)
 
 
 class SortedModes:

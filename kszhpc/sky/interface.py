@@ -4,10 +4,14 @@ A *padded* map has the unobserved margin that the transforms need. A *weighted* 
 times the root of each pixel's relative area, so that white noise has one variance all over it and the
 transforms are orthonormal. The CMB, the templates and all that is filtered are weighted. Masks and
 the velocity are not.
+
+A map is this rank's rows of it, and whatever sums over pixels covers the rows of all ranks.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import jax
 import numpy as np
@@ -16,10 +20,11 @@ from kszhpc.cluster.world import World
 from kszhpc.sky.cells import Cells
 from kszhpc.sky.coarse import CoarseSpectra
 from kszhpc.sky.grid import Grid
-from kszhpc.sky.harmonics import BandCoordinates, Filter, SortedModes, Transform
+from kszhpc.sky.harmonics import BandCoordinates, Filter, SortedModes, Storage, Transform
 from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Array, Band
 from kszhpc.sky.power import BandPowers
+from kszhpc.sky.row_split import RowSplit, fine_unit
 from kszhpc.sky.scales import Scales
 from kszhpc.sky.synthesis import Synthesis
 
@@ -31,6 +36,7 @@ class Sky(ABC):
     grid: Grid  # with the padding
     band: Band
     periodic: bool  # it has no edge, and so no padding
+    split: RowSplit  # of the padded maps
 
     @property
     def length(self) -> int:
@@ -40,7 +46,15 @@ class Sky(ABC):
     @property
     def shape(self) -> tuple[int, int]:
         """Of a padded map."""
-        return self.grid.shape
+        return self.split.count, self.grid.nx
+
+    @property
+    def data_split(self) -> RowSplit:
+        return self.split.inside(self._margins[0][0], self.patch.ny)
+
+    @property
+    def data_shape(self) -> tuple[int, int]:
+        return self.data_split.count, self.patch.nx
 
     @property
     def pixel_sr(self) -> float:
@@ -62,6 +76,36 @@ class Sky(ABC):
         """Why its transforms would give a wrong map, if they would."""
         return None
 
+    # Ranks
+
+    splits_rows = False  # whether its bins' maps can be shared out in strips
+
+    def strip_cuts(self, strips: int) -> tuple[int, ...] | None:
+        """The rows at which that many strips part, or None if it cannot have so many."""
+        return self.split.cuts if strips == 1 else None
+
+    def among(self, strips: World) -> Self:
+        """For this rank's rows."""
+        if (cuts := self.strip_cuts(strips.size)) is None:
+            raise ValueError(f"{self} cannot have {strips.size} strips")
+        return self.with_split(RowSplit(cuts, strips)) if strips.size > 1 else self
+
+    def with_split(self, split: RowSplit) -> Self:
+        return self if split == self.split else replace(self, split=split)  # type: ignore[type-var]
+
+    def row_unit(self, ranks: int) -> int:
+        """The rows that `transform` wants kept together."""
+        return fine_unit(self.grid.ny, ranks)
+
+    def shared(self, world: World) -> tuple["Sky", RowSplit]:
+        """For the small scales of maps that belong to no bin, which all ranks share out. Also returns
+        how that splits this rank's strip.
+        """
+        if world.slabs.size == 1:
+            return self, RowSplit.alone(self.shape[0])
+        whole, strip = self.split.shared(world, self.row_unit(world.size))
+        return self.with_split(whole), strip
+
     # Pixels
 
     @property
@@ -70,13 +114,12 @@ class Sky(ABC):
 
     def pad(self, field: Array) -> Array:
         """Maps of the data, with zeros around them."""
-        return (
-            field if self.periodic else np.pad(field, [(0, 0)] * (field.ndim - 2) + self._margins)
-        )
+        margins = self.split.margins(self._margins, self.patch.ny)
+        return field if self.periodic else np.pad(field, [(0, 0)] * (field.ndim - 2) + margins)
 
     def crop(self, field: Array | jax.Array) -> Array:
-        (top, _), (left, _) = self._margins
-        rows = np.asarray(field).reshape(self.shape)[top : top + self.patch.ny]
+        (top, _), (left, _) = self.split.margins(self._margins, self.patch.ny)
+        rows = np.asarray(field).reshape(self.shape)[top : top + self.data_shape[0]]
         return rows[:, left : left + self.patch.nx]
 
     @abstractmethod
@@ -93,7 +136,8 @@ class Sky(ABC):
 
     def area_sr(self, chosen: Array) -> float:
         """Of some of a padded map's pixels."""
-        return float(np.sum(chosen.sum(1, keepdims=True) * self.grid.areas) * self.pixel_sr)
+        areas = self.split.of_rows(self.grid.areas)
+        return self.split.sum(chosen.sum(1, keepdims=True) * areas) * self.pixel_sr
 
     @abstractmethod
     def taper(self, observed: Array, width_pixels: float) -> Array:
@@ -126,12 +170,6 @@ class Sky(ABC):
     @abstractmethod
     def transform(self) -> Transform: ...
 
-    def shared(self, world: World) -> "Sky":
-        """For maps that all ranks hold. If its `transform` is slow they share it, and each then has
-        a part of the modes.
-        """
-        return self
-
     @property
     @abstractmethod
     def _index(self) -> Array:
@@ -158,17 +196,34 @@ class Sky(ABC):
     def band_unknowns(self) -> int:
         """How many numbers `band_coordinates` keeps for a field."""
 
+    def band_storage(self) -> Storage:
+        """How a checkpoint holds them."""
+        return Storage(self.split)
+
+    def _mode_runs(self) -> tuple[Array, Array]:
+        """This rank's modes are runs of one rank's. Their places among all runs, and their starts."""
+        return np.array([self.split.world.rank]), np.zeros(1, int)
+
     def mode_sample(self, most: int) -> tuple[Array, Array, Array]:
-        """Places among the modes of `transform` in the band, their l, and how many each stands for."""
-        every = np.flatnonzero(self.band.contains(self._index))
-        chosen = np.random.default_rng(0).choice(len(every), min(most, len(every)), replace=False)
-        places = every[np.sort(chosen)]
-        counts = self.transform.multiplicity(places) * len(every) / len(places)
-        return places.astype(np.int32), self._index.ravel()[places], counts
+        """Places among the modes of `transform` in the band, their l, and how many each stands for.
+
+        The ranks' samples together are the same on any split.
+        """
+        every, (runs, starts) = np.flatnonzero(self.band.contains(self._index)), self._mode_runs()
+        firsts = np.searchsorted(every, starts)
+        counts = np.zeros(max(self.split.world.gather(runs.max(initial=0))) + 1, int)
+        counts[runs] = np.diff(firsts, append=len(every))
+        cuts = np.cumsum([0, *self.split.world.sum(counts)])
+        chosen = np.sort(np.random.default_rng(0).choice(cuts[-1], min(most, cuts[-1]), False))
+        run = np.searchsorted(cuts, chosen, "right") - 1
+        own = np.isin(run, runs)
+        places = every[(chosen - cuts[run])[own] + firsts[np.searchsorted(runs, run[own])]]
+        weights = self.transform.multiplicity(places) * cuts[-1] / len(chosen)
+        return places.astype(np.int32), self._index.ravel()[places], weights
 
     @cached_property
     def scales(self) -> Scales:
-        return Scales(self.grid)
+        return Scales(self.grid, self.split)
 
     def sorted_modes(self, edges: Array) -> SortedModes:
         return SortedModes(self.transform, self._index, edges)

@@ -1,5 +1,6 @@
 """The one place that goes from a kind of pixels to what is built on them."""
 
+from kszhpc.cluster.world import ALONE, World
 from kszhpc.sky.flat.mock import FlatMock
 from kszhpc.sky.flat.sky import FlatSky
 from kszhpc.sky.grid import Grid
@@ -18,12 +19,21 @@ def sky_on(patch: Grid, band: Band, periodic: bool, padding_deg: float, transfor
     return Sphere.around(patch, band, transforms)
 
 
-def mock_on(patch: Grid, periodic: bool, l_split: int) -> MockBox:
+def mock_on(patch: Grid, periodic: bool, l_split: int, strips: World = ALONE) -> MockBox:
     if isinstance(patch, Patch):
         return FlatMock(patch, periodic, l_split)
     from kszhpc.sky.sphere.mock import SphereMock
 
-    return SphereMock(patch, l_split)
+    return SphereMock(patch, l_split, strips)
+
+
+def mock_sky(patch: Grid, band: Band) -> Sky:
+    """It says how a mock's maps can be split."""
+    if isinstance(patch, Patch):
+        return FlatSky.around(patch, band, True, 0)
+    from kszhpc.sky.sphere.mock import SphereMock
+
+    return SphereMock.sky_of(patch, band.l_split)
 
 
 def coarse_shape(patch: Grid, l_split: int) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """What a mock asks of the sky that it is drawn on."""
 
 from abc import ABC, abstractmethod
+from typing import Literal
 
 import numpy as np
 
@@ -8,10 +9,11 @@ from kszhpc.sky.grid import Grid
 from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Array
 from kszhpc.sky.power import BandPowers
+from kszhpc.sky.row_split import RowSplit
 
 
 class MockBox(ABC):
-    """Fields are drawn on `box`, from which `patch` is cut. Maps are not weighted.
+    """Fields are drawn on `box`, from which `patch` is cut. Maps are this rank's rows, not weighted.
 
     A `power` is a spectrum in the form that `on_modes` gives it, with l = 0 first.
     """
@@ -20,10 +22,22 @@ class MockBox(ABC):
     box: Grid
     modes: Modes  # of the velocity
     margins: list[tuple[int, int]]  # around the patch
+    split: RowSplit  # of the box
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.split.count, self.box.nx
+
+    @property
+    def data_split(self) -> RowSplit:
+        return self.split.inside(self.margins[0][0], self.patch.ny)
 
     def cut(self, field: Array) -> Array:
-        (top, _), (left, _) = self.margins
-        return field[..., top : top + self.patch.ny, left : left + self.patch.nx]
+        (top, _), (left, _) = self.split.margins(self.margins, self.patch.ny)
+        return field[..., top : top + self.data_split.count, left : left + self.patch.nx]
+
+    def pad(self, field: Array, mode: Literal["constant", "edge"] = "constant") -> Array:
+        return np.pad(field, self.split.margins(self.margins, self.patch.ny), mode)
 
     @abstractmethod
     def mean(self, field: Array) -> np.floating: ...
@@ -57,5 +71,7 @@ class MockBox(ABC):
         """For maps of the box."""
 
     @abstractmethod
-    def patch_powers(self, edges: Array, width_pixels: float) -> tuple[BandPowers, Array]:
-        """For maps of the patch, with a window for its edge."""
+    def patch_modes(
+        self, edges: Array, width_pixels: float, fields: Array
+    ) -> tuple[BandPowers, list[Array]]:
+        """Of the part of each field that is in the patch, under a window for its edge."""

@@ -18,8 +18,11 @@ class SurveyPattern:
     completeness: Array | None
 
     @classmethod
-    def draw(cls, patch: Grid, settings: Simulate, random: np.random.Generator) -> "SurveyPattern":
-        y, x = np.arange(patch.ny)[:, None], np.arange(patch.nx)
+    def draw(
+        cls, patch: Grid, settings: Simulate, random: np.random.Generator, own: slice = slice(None)
+    ) -> "SurveyPattern":
+        """For the rows `own`."""
+        y, x = np.arange(patch.ny)[own, None], np.arange(patch.nx)
         angle_y, angle_x = 2 * np.pi * y / patch.ny, 2 * np.pi * x / patch.nx
         phases = random.uniform(0, 2 * np.pi, 5)
         observed = variance = None
@@ -29,11 +32,13 @@ class SurveyPattern:
             for cy, cx, size in random.uniform(size=(settings.holes, 3)):
                 radius = (0.5 + size) * settings.hole_arcmin / patch.pixel_arcmin
                 rows, distance = patch.around(cy, cx, radius)
-                observed[rows] &= distance > radius
+                here = (rows >= y[0]) & (rows <= y[-1])
+                observed[rows[here] - y[0]] &= distance[here] > radius
         if settings.noise_variation > 1:
-            pattern = np.sin(angle_y + phases[1]) * np.sin(2 * angle_x + phases[2])
-            variance = settings.noise_variation**pattern
-            variance /= variance.mean()
+            along_y = np.sin(2 * np.pi * np.arange(patch.ny) / patch.ny + phases[1])
+            along_x, base = np.sin(2 * angle_x + phases[2]), settings.noise_variation
+            mean = np.mean([np.mean(base ** (row * along_x)) for row in along_y])
+            variance = base ** np.outer(along_y[own], along_x) / mean
         completeness = None if observed is None else observed.astype(np.float32)
         if settings.completeness < 1:
             pattern = (1 + np.sin(2 * angle_y + phases[3]) * np.sin(angle_x + phases[4])) / 2

@@ -6,10 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from kszhpc.sky.primitives import entry
+from kszhpc.sky.row_split import RowSplit
 
 
 class Synthesis(Protocol):
     """The linear map from coefficients of `Modes` to pixels, by way of a coarse map."""
+
+    @property
+    def split(self) -> RowSplit: ...
 
     @property
     def rows(self) -> tuple[int, int, int]:

@@ -92,9 +92,7 @@ def _quiet_power(sky: Sky, found: Measurement) -> dict[str, Array]:
     low, high = np.multiply(QUIET, sky.band.l_split)
     rings = (modes.ring_ell >= min(low, modes.ring_ell[-1])) & (modes.ring_ell <= max(high, low))
     rings[-1] |= not rings.any()
-    first, second = (
-        np.sum(sky.weighted(found.weight**n, 2), dtype=float) * sky.pixel_sr for n in (1, 2)
-    )
+    first, second = (sky.split.sum(sky.weighted(found.weight**n, 2)) * sky.pixel_sr for n in (1, 2))
     values, counts = found.velocity[:, rings][:, modes.used[rings]], modes.used[rings].sum(1)
     values = values * np.repeat(found.falloff[rings], counts) ** 0.5
     measured = values.astype(float) @ values.T / counts.sum() * modes.area_sr / first

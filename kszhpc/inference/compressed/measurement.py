@@ -41,15 +41,17 @@ def _rim_factor(world: World, observed: Combined, cmb: Array, common: Array) -> 
     rows = (
         int(sign) * np.asarray(tau) for sign, tau in zip(signs, observed.templates, strict=True)
     )
-    probe = world.sum(sum(rows, np.zeros(sky.synthesis.rows, np.float32))).reshape(sky.shape)
+    probe = world.slabs.sum(sum(rows, np.zeros(sky.synthesis.rows, np.float32))).reshape(sky.shape)
     weight = sky.band.restrict(spectra.beam**2 * observed.noise.mean_inverse(total)) * sky.pixel_sr
-    local = np.sum(probe * sky.filtered(probe, weight) * cmb * common, dtype=float)
-    gain = np.float32(np.sqrt(probe.size / local))  # as loud as the noise, for the fill's tolerance
+    local = sky.split.sum(probe * sky.filtered(probe, weight) * cmb * common)
+    gain = np.float32(
+        np.sqrt(sky.split.sum(probe.size) / local)
+    )  # as loud as the noise, for the fill's tolerance
     maps = np.array([sky.filtered(gain * probe, channel.beam) for channel in observed.channels])
     likelihood = observed.noise.likelihood(world, total, spectra.beam)
-    data = filter_cmb(world, likelihood, maps, observed.tracers.tolerance).checked().data
+    data = filter_cmb(likelihood, maps, observed.tracers.tolerance).checked().data
     pull = np.asarray(likelihood.misfit(data, None, {}).pull)
-    return world.broadcast(float(np.sum(probe * pull * common, dtype=float) / gain / local))
+    return world.broadcast(float(sky.split.sum(probe * pull * common) / gain / local))
 
 
 def measure(world: World, observed: Combined) -> Measurement:
@@ -71,7 +73,7 @@ def measure(world: World, observed: Combined) -> Measurement:
         shares += share
         depth += (own := completeness(a))
         seen += own > 0
-    shares, depth, seen = (world.sum(total) / spectra.bins for total in (shares, depth, seen))
+    shares, depth, seen = (world.slabs.sum(total) / spectra.bins for total in (shares, depth, seen))
     # Where only some bins are observed, all are left out, so that they share one footprint.
     common = (seen == 1) | (seen == 0)
     weight = cmb * shares * common
@@ -81,8 +83,8 @@ def measure(world: World, observed: Combined) -> Measurement:
     for a, share in zip(observed.bins, tracers.template_shares(resolved, weights), strict=True):
         rows.append(
             [
-                np.sum(areas * cmb * share, dtype=float) / np.sum(areas * weight, dtype=float),
-                np.average(depth / np.maximum(completeness(a), 1e-6), weights=areas * weight),
+                sky.split.sum(areas * cmb * share) / sky.split.sum(areas * weight),
+                sky.split.mean(depth / np.maximum(completeness(a), 1e-6), areas * weight),
             ]
         )
     scales, dilution = world.all_bins(np.array(rows)).T

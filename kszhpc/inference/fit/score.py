@@ -56,7 +56,9 @@ class Scorer:
         """Also returns C⁻¹ L for each ring, which turns the MAP into the force on it."""
         problem = self.problem
         factors = list(map(ring_factors, average.covariance, average.response))
-        whitening = Whitening.from_factors(factors, problem.bins, problem.prior.fields)
+        whitening = Whitening.build(
+            problem.whitening.split, factors.__getitem__, problem.prior.fields
+        )
         posterior = VelocityPosterior(
             synthesis=problem.sky.synthesis,
             whitening=whitening,
@@ -68,9 +70,7 @@ class Scorer:
             weights=problem.weights,
             largest_scale=problem.largest_scale,
             world=self.world,
-            preconditioner=problem.nuisance.preconditioner(
-                self.world, problem.sky, whitening, None
-            ),
+            preconditioner=problem.nuisance.preconditioner(problem.sky, whitening, None),
         )
         to_force = [np.linalg.solve(root.T, inverse.T) for root, inverse in factors]
         return posterior, np.array(to_force)
@@ -111,7 +111,7 @@ class Scorer:
             position, steps = solution.require("a solve of the fit", SLIVER), steps + solution.steps
             if number <= self.recurring:
                 self._last[number] = position
-            u = posterior.whitening.flat(np.asarray(position["velocity"]))
+            u = posterior.whitening.flat(posterior.whitening.split.whole(position["velocity"]))
             force = to_force @ u.swapaxes(0, 1)
             if number:
                 other = np.linalg.solve(root.swapaxes(1, 2), signs)  # Σ⁻¹ × the probe, on average
@@ -125,6 +125,6 @@ class Scorer:
                 velocity = self._own(average.covariance @ other)
                 for index, shape in shapes.items():
                     meeting = np.asarray(correlate(sky.synthesis, shape, left), float) * velocity
-                    row[index] += 2 * self.world.sum(np.array([meeting.sum()]))[0]
+                    row[index] += 2 * self.world.slabs.sum(np.array([meeting.sum()]))[0]
             rows.append(row / 2)
         return found | {"terms": np.array(rows), "steps": np.array(steps)}

@@ -42,7 +42,7 @@ def _one_bin(
     def one(factor: jax.Array) -> tuple[jax.Array, ...]:
         modes = sky.to_modes((tau * window * factor).reshape(sky.shape)).ravel()[places]
         product = (tau * window) ** 2 * factor
-        return modes, synthesis.from_map(product), jnp.sum(product)
+        return modes, synthesis.from_map(product), sky.split.world.device_sum(jnp.sum(product))
 
     return tuple(jax.lax.map(one, factors))
 
@@ -72,8 +72,9 @@ class Overlaps:
             modes = np.concatenate(
                 [modes, modes[:, :1] * np.float32(shapes(self._sky)[:, self._ell])], 1
             )
-        rows = (modes * np.float32(root)).view(np.float32).reshape(-1, 2 * len(root)).astype(float)
-        return np.asarray(rows @ rows.T)
+        rows = (modes * np.float32(root)).view(np.float32).astype(float)
+        rows = rows.reshape(len(rows) * rows.shape[1], -1)
+        return self._sky.split.world.sum(rows @ rows.T)
 
     def mean_rms(self, ring_power: Array) -> Array:
         """Of the true velocity's weighted mean in each of this rank's bins, for (rings, slab) powers."""

@@ -29,7 +29,7 @@ TOLERANCE, LEFT_SIGMA = 3e-4, 0.02  # the fit ends at either: relative, or in ea
 
 
 class _Design(NamedTuple):
-    """Least squares for `window` × C^(-1/2) (T - B A α), on one rank."""
+    """Least squares for `window` × C^(-1/2) (T - B A α)."""
 
     sky: Transform
     synthesis: Synthesis
@@ -58,7 +58,7 @@ class _Design(NamedTuple):
         pull, shaped = sky.to_pixels(filtered), sky.to_pixels(self.shapes * filtered)
         forces = self.templates.forces(pull, correlate(self.synthesis, tau, pull))
         more = jnp.dot(tau.reshape(len(tau), -1), shaped.reshape(SHAPES, -1).T, precision=HIGHEST)
-        amplitudes = self.whitener.amplitudes(whitened)
+        more, amplitudes = sky.split.world.device_sum(more), self.whitener.amplitudes(whitened)
         return self.whitener.gradient(amplitudes, jnp.concatenate([forces, more], axis=1))
 
 
@@ -71,8 +71,8 @@ class _Regression:
 
     def hessian_product(self, direction: Tree) -> Tree:
         whitened = direction["foregrounds"]
-        residual = -self.design.root * self.world.device_sum(self.design.model(whitened))
-        return {"foregrounds": self.world.device_sum(self.design.gradient(whitened, residual))}
+        residual = -self.design.root * self.world.slabs.device_sum(self.design.model(whitened))
+        return {"foregrounds": self.design.gradient(whitened, residual)}
 
 
 class Emission(NamedTuple):
@@ -109,18 +109,18 @@ def fit_emission(
     memory.release_if_loose()
     gram = overlaps.gram(share * beam**2 / map_cl, with_shapes=True)
     root = sky.band.restrict(np.sqrt(sky.pixel_sr / map_cl))
-    whitener = Whitener.of(gram, world.slab(overlaps.bins), size)
+    whitener = Whitener.of(world, gram, size)
     filters = jax.device_put(
         (sky.on_modes(shapes(sky)), sky.on_modes(root * beam), np.float32(window))
     )
     design = _Design(sky.transform, sky.synthesis, templates, whitener, *filters)
     data = sky.on_modes(root) * sky.transform.to_modes(jnp.asarray(channel.tapered))
-    pull = {"foregrounds": -world.device_sum(design.gradient(jnp.zeros(len(gram)), data))}
+    pull = {"foregrounds": -design.gradient(jnp.zeros(len(gram)), data)}
     left = LEFT_SIGMA * len(gram) ** 0.5
     found = solve_across(_Regression(world, design), pull, TOLERANCE, residual=left).require(
         "the fit of the foreground templates", "Check the maps' units, and any modulations."
     )["foregrounds"]
-    model = sky.on_modes(sky.band.restrict(beam)) * world.device_sum(design.model(found))
+    model = sky.on_modes(sky.band.restrict(beam)) * world.slabs.device_sum(design.model(found))
     amplitudes = world.all_bins(np.asarray(whitener.amplitudes(found), float))
 
     scale = np.sqrt(np.maximum(np.diag(gram), 1e-30))

@@ -2,10 +2,10 @@
 
 Each bin has τ, τ² and τ times each large-scale modulation. They are scaled so that an amplitude is
 the rms velocity, in km/s, that it mimics. A position holds the amplitudes of all bins, whitened, as
-"foregrounds". The problem is linear in them, so maximising integrates them out.
+"foregrounds" on the first rank. The problem is linear in them, so maximising integrates them out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import jax
@@ -20,6 +20,7 @@ from kszhpc.inference.solvers.interface import Preconditioner, Tree
 from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 from kszhpc.sky.primitives import HIGHEST, entry
+from kszhpc.sky.row_split import RowSplit
 from kszhpc.sky.synthesis import Synthesis, superpose
 
 NAMES = ("mean", "brightest clumps", "galaxy density", "filtered galaxy density")
@@ -27,10 +28,10 @@ RIDGE = 1e-5  # the prior's curvature over the data's; it only parts templates t
 
 
 class Nuisance(Protocol):
-    """What a posterior asks of the templates. Every result is this rank's share."""
+    """What a posterior asks of the templates. Maps are those of this rank's bins."""
 
     def preconditioner(
-        self, world: World, sky: Sky, whitening: Whitening, inner: MaskPreconditioner | None
+        self, sky: Sky, whitening: Whitening, inner: MaskPreconditioner | None
     ) -> Preconditioner | None: ...
 
     def emission(self, position: Tree, velocity: jax.Array) -> tuple[jax.Array, jax.Array | None]:
@@ -45,7 +46,7 @@ class Nuisance(Protocol):
 
 class NoNuisance(NamedTuple):
     def preconditioner(
-        self, world: World, sky: Sky, whitening: Whitening, inner: MaskPreconditioner | None
+        self, sky: Sky, whitening: Whitening, inner: MaskPreconditioner | None
     ) -> Preconditioner | None:
         return inner
 
@@ -65,6 +66,7 @@ class Templates(NamedTuple):
     tau: jax.Array
     inverse_rms: jax.Array  # of τ, over the weight of each row of pixels
     modulations: jax.Array  # coefficients: (slab, templates - 2, rings, width)
+    split: RowSplit
 
     def velocity(self, amplitudes: jax.Array) -> jax.Array:
         return jnp.sum(amplitudes[:, 2:, None, None] * self.modulations, axis=1)
@@ -92,30 +94,36 @@ class Templates(NamedTuple):
 
         means = jnp.dot(self.tau.reshape(len(self.tau), -1), flat.ravel(), precision=HIGHEST)
         first = jnp.stack([means, jax.lax.map(clumps, jnp.arange(len(self.tau)))], axis=1)
+        first = self.split.world.device_sum(first)
         return jnp.concatenate([first, jnp.sum(self.modulations * force[:, None], (2, 3))], axis=1)
 
 
-class Whitener(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Whitener:
     """Amplitudes from coordinates in which their curvature, with its ridge, is nearly 1."""
 
     rows: jax.Array  # (slab, templates, bins × templates)
     ridge: jax.Array
     means: jax.Array  # the coordinates of each bin's first template, for all bins
+    world: World = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, gram: Array, bins: range, count: int) -> "Whitener":
+    def of(cls, world: World, gram: Array, count: int) -> "Whitener":
         diagonal = np.maximum(np.diag(gram), 1e-30)
         values, vectors = np.linalg.eigh(gram / np.sqrt(np.outer(diagonal, diagonal)))
         root = (vectors / np.sqrt(values.clip(0) + RIDGE)) @ vectors.T / np.sqrt(diagonal)[:, None]
         rows, ridge = root.reshape(-1, count, len(gram)), RIDGE * diagonal.reshape(-1, count)
-        means = np.linalg.inv(root)[:, ::count].T
-        return cls(jnp.float32(rows[bins]), jnp.float32(ridge[bins]), jnp.float32(means))
+        means, bins = np.linalg.inv(root)[:, ::count].T, world.slab(len(rows))
+        return cls(jnp.float32(rows[bins]), jnp.float32(ridge[bins]), jnp.float32(means), world)
 
     def amplitudes(self, whitened: jax.Array) -> jax.Array:
-        return jnp.dot(self.rows, whitened, precision=HIGHEST)
+        """Of this rank's bins."""
+        return jnp.dot(self.rows, self.world.from_first(whitened), precision=HIGHEST)
 
     def gradient(self, amplitudes: jax.Array, forces: jax.Array) -> jax.Array:
-        return jnp.tensordot(self.ridge * amplitudes - forces, self.rows, precision=HIGHEST)
+        own = jnp.tensordot(self.ridge * amplitudes - forces, self.rows, precision=HIGHEST)
+        return self.world.only_first(self.world.slabs.device_sum(own))
 
 
 @jax.tree_util.register_dataclass
@@ -125,11 +133,11 @@ class Marginalised:
     whitener: Whitener
 
     def preconditioner(
-        self, world: World, sky: Sky, whitening: Whitening, inner: MaskPreconditioner | None
+        self, sky: Sky, whitening: Whitening, inner: MaskPreconditioner | None
     ) -> Preconditioner | None:
         if not sky.modes.has_mean:
             return inner
-        return MeanPreconditioner.build(world, sky.modes, whitening, self.whitener.means, inner)
+        return MeanPreconditioner.build(sky.modes, whitening, self.whitener.means, inner)
 
     def _amplitudes(self, position: Tree) -> jax.Array:
         absent = jnp.zeros(self.whitener.rows.shape[-1])
@@ -149,9 +157,7 @@ class Marginalised:
         return {"foregrounds": self.whitener.gradient(self._amplitudes(position), forces)}
 
 
-def build_templates(
-    world: World, tracers: Tracers, tau: jax.Array, users: Array, seen: Array
-) -> Templates:
+def build_templates(tracers: Tracers, tau: jax.Array, users: Array, seen: Array) -> Templates:
     """`users` are further modulations, as maps of the data's pixels.
 
     Light follows the galaxies that are counted and also the matter between them, so δg enters both
@@ -162,14 +168,18 @@ def build_templates(
     for row, a in enumerate(tracers.bins):
         weights, clustering = tracers.completeness(a), spectra.observed_gg[a, ring_ell]
         inside = (seen > 0) & (True if weights is None else weights > 0)
-        inside = inside if inside.any() else seen > 0
+        inside = inside if sky.split.any(inside) else seen > 0
         fields = (sky.pad(field) for field in (tracers.maps.galaxies(a), *users))
-        galaxies, *others = (sky.large_scales((m - m[inside].mean()) * inside) for m in fields)
+        galaxies, *others = (
+            sky.large_scales((m - np.float32(sky.split.mean(m[inside]))) * inside) for m in fields
+        )
         filtered = galaxies * (clustering / (clustering + spectra.shot_noise[a]))[:, None]
         own = np.array([galaxies, filtered, *others])
         squares = np.sum(own**2, axis=(1, 2), keepdims=True) / sky.area_sr(inside)
         rows.append(own / np.sqrt(np.maximum(squares, 1e-30)))
-        total = np.sum(np.asarray(tau[row]).reshape(sky.shape)[inside] ** 2, dtype=float)
+        total = sky.split.sum(np.asarray(tau[row]).reshape(sky.shape)[inside] ** 2)
         sizes.append(total * sky.pixel_sr / sky.area_sr(inside))
     inverse_rms = jnp.float32(np.maximum(sizes, 1e-30) ** -0.5)[:, None, None, None]
-    return Templates(tau, sky.synthesis.weighted(inverse_rms, -1), jnp.float32(np.array(rows)))
+    return Templates(
+        tau, sky.synthesis.weighted(inverse_rms, -1), jnp.float32(np.array(rows)), sky.split
+    )

@@ -11,8 +11,7 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.inference.likelihood.interface import Likelihood
-from kszhpc.inference.likelihood.masked import MaskedLikelihood
-from kszhpc.inference.likelihood.noise import EvenNoise, UnevenNoise, beyond_band
+from kszhpc.inference.likelihood.noise import SAMPLED_PIXELS, EvenNoise, UnevenNoise, beyond_band
 from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 
@@ -63,23 +62,27 @@ class ChannelNoise(UnevenNoise):
     @cached_property
     def _levels(self) -> tuple[Array, Array]:
         """`variance` at its quantiles, and what those pixels add to `cl` at each l."""
-        places = np.flatnonzero(self.seen())
-        places = places[:: 1 + len(places) // 100_003]
-        places = places[np.argsort(self.variance.ravel()[places], kind="stable")]
-        places = places[((np.arange(32) + 0.5) / 32 * len(places)).astype(int)]
-        more = self.variances.reshape(len(self.beams), -1)[:, places, None] * self.sky.pixel_sr
+        seen, split = self.seen(), self.sky.split
+        sample = np.array(
+            [split.sample(v[seen], SAMPLED_PIXELS) for v in (self.variance, *self.variances)]
+        )
+        places = np.argsort(sample[0], kind="stable")
+        sample = sample[:, places[((np.arange(32) + 0.5) / 32 * len(places)).astype(int)]]
+        more = sample[1:, :, None] * self.sky.pixel_sr
         noise = _combined_noise(self.matrix, self.beams, np.minimum(more, UNSEEN * self.cl))
-        return self.variance.ravel()[places], noise - self.cl
+        return sample[0], noise - self.cl
 
     def mean_inverse(self, map_cl: Array) -> Array:
         return np.asarray(np.mean(1 / (map_cl + self._levels[1]), axis=0))
 
     def relative_response(self, map_cl: Array, weights: Array) -> Array:
         rough = super().relative_response(map_cl, weights)
-        return np.asarray(rough / rough[self.seen()].mean())
+        return np.asarray(rough / self.sky.split.mean(rough[self.seen()]))
 
     def combined(self, maps: Array) -> Array:
-        typical = [np.median(v[np.isfinite(v)]) * self.sky.pixel_sr for v in self.variances]
+        typical = [
+            self.sky.split.median(v[np.isfinite(v)]) * self.sky.pixel_sr for v in self.variances
+        ]
         matrix, beams = self.matrix.transpose(2, 0, 1) + np.diag(typical), self.beams.T
         weights = np.linalg.solve(matrix, beams[..., None])[..., 0]
         weights /= np.sum(weights * beams, axis=1, keepdims=True)
@@ -94,10 +97,4 @@ class ChannelNoise(UnevenNoise):
         common = np.maximum(beyond_band(map_cl, band, band.l_split + 1) - self.cl[at], 0)
         covariance = self.matrix[..., at] + common * self.beams[:, None, at] * self.beams[:, at]
         covariance[..., 0] += common.max() * np.eye(len(covariance))  # each map's mean is its own
-        return MaskedLikelihood.build(
-            self.sky.shared(world),
-            covariance.transpose(2, 0, 1),
-            self.beams * beam,
-            self.variances,
-            self.filler,
-        )
+        return self._masked(world, covariance.transpose(2, 0, 1), self.beams * beam, self.variances)

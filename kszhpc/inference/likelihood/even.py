@@ -41,7 +41,7 @@ class EvenLikelihood:
         return self._observation(temperature), temperature
 
     def noise(self, random: np.random.Generator) -> Observation:
-        white = jnp.asarray(random.standard_normal(self.transform.shape, np.float32))
+        white = jnp.asarray(self.transform.split.white(random, self.transform.shape))
         coloured = jnp.where(self.root > 0, self.transform.to_modes(white) / self.root, 0)
         observation: Observation = self._observation(self.transform.to_pixels(coloured))
         return observation

@@ -69,7 +69,9 @@ class MaskedLikelihood:
         gradient = jnp.sqrt(self.keep) * cost - rms * sky.to_pixels(filtered)
         filtered += self._inverse(sky.to_modes(rms * gradient))
         pull = sky.to_pixels(jnp.sum(self.beam * filtered, axis=0))
-        chi2 = jnp.float32(0) if data is None else sky.inner(modes, modes) + jnp.sum(cost**2)
+        chi2 = jnp.float32(0)
+        if data is not None:
+            chi2 = sky.inner(modes, modes) + sky.split.world.device_sum(jnp.sum(cost**2))
         return Misfit(chi2, pull, {"gaps": gradient})
 
     @jax.jit
@@ -97,14 +99,16 @@ class MaskedLikelihood:
         return cg.solve_alone(
             lambda t: rms * sky.to_pixels(self._inverse(sky.to_modes(rms * t))) + self.keep * t,
             force - jnp.sqrt(self.keep) * data.gap_cost,
-            floor=tolerance**2 * rms.size / self.filler.error_share,
-            inner=lambda first, second: sky.agreed(dot(first, second)),
+            floor=tolerance**2
+            * float(len(rms) * sky.split.total * sky.shape[1])
+            / self.filler.error_share,
+            inner=lambda first, second: sky.split.world.device_sum(dot(first, second)),
             precondition=self.filler.apply,
         )
 
     def noise(self, random: np.random.Generator) -> Observation:
         observation: Observation = self._noise(
-            random.standard_normal((2, *self.rms.shape), np.float32)
+            self.transform.split.white(random, (2, *self.rms.shape))
         )
         return observation
 

@@ -1,6 +1,7 @@
 """How the CMB map's noise varies over the sky. Each kind makes its own likelihood."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -10,9 +11,13 @@ from kszhpc.inference.likelihood.even import EvenLikelihood
 from kszhpc.inference.likelihood.filling import Filler, ManyScales
 from kszhpc.inference.likelihood.interface import Likelihood
 from kszhpc.inference.likelihood.masked import MaskedLikelihood
+from kszhpc.inference.likelihood.shared import shared_out
 from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array, Band
 from kszhpc.sky.power import BandPowers
+from kszhpc.sky.row_split import RowSplit
+
+SAMPLED_PIXELS = 100_003
 
 
 def beyond_band(map_cl: Array, band: Band, first: int) -> Array:
@@ -40,7 +45,9 @@ class EvenNoise:
     def quiet(self) -> Array:
         """The observed pixels, less any ragged edge."""
         variance, seen = self.pixel_variance(), self.seen() > 0
-        typical = np.median(variance[seen]) + self.cl[self.sky.band.l_max] / self.sky.pixel_sr
+        typical = (
+            self.sky.split.median(variance[seen]) + self.cl[self.sky.band.l_max] / self.sky.pixel_sr
+        )
         return np.asarray(seen & (variance <= 10 * typical))
 
     def mean_cl(self, weights: Array) -> Array:
@@ -48,7 +55,7 @@ class EvenNoise:
         used = weights > 0
         return np.asarray(
             self.cl
-            + np.average(self.pixel_variance()[used], weights=weights[used]) * self.sky.pixel_sr
+            + self.sky.split.mean(self.pixel_variance()[used], weights[used]) * self.sky.pixel_sr
         )
 
     def combined(self, maps: Array) -> Array:
@@ -69,15 +76,18 @@ class EvenNoise:
 
     def whitened_modes(self, powers: BandPowers, temperature: Array, map_cl: Array) -> Array:
         """Their mean square is 1, if the map has the power 1 / `mean_inverse` = `map_cl`."""
-        modes = powers.modes(temperature * (self.taper / np.sqrt(np.mean(self.taper**2))))
+        modes = powers.modes(
+            temperature * (self.taper / np.float32(self.sky.split.mean(self.seen()) ** 0.5))
+        )
         return np.asarray(modes * self.sky.on_modes(map_cl) ** -0.5)
 
     def likelihood(self, world: World, map_cl: Array, beam: Array) -> Likelihood:
-        sky = self.sky.shared(world)
-        filters = (
-            sky.on_modes(sky.band.restrict(x)) for x in (np.sqrt(sky.pixel_sr / map_cl), beam)
-        )
-        return EvenLikelihood(sky.transform, *jax.device_put((*filters, np.float32(self.taper))))
+        def build(sky: Sky, taper: Array) -> Likelihood:
+            root = np.sqrt(sky.pixel_sr / map_cl)
+            filters = (sky.on_modes(sky.band.restrict(x)) for x in (root, beam))
+            return EvenLikelihood(sky.transform, *jax.device_put((*filters, taper)))
+
+        return shared_out(world, self.sky, np.asarray(self.taper, np.float32), build)
 
 
 class TaperedNoise(EvenNoise):
@@ -100,10 +110,15 @@ class UnevenNoise(EvenNoise):
     def pixel_variance(self) -> Array:
         return self.variance
 
+    @cached_property
+    def _quantiles(self) -> Array:
+        sample = self.sky.split.sample(self.variance[self.seen()], SAMPLED_PIXELS)
+        return np.asarray(np.quantile(sample, (np.arange(32) + 0.5) / 32))
+
     def mean_inverse(self, map_cl: Array) -> Array:
-        sample = self.variance[self.seen()]
-        levels = np.quantile(sample[:: 1 + len(sample) // 100_003], (np.arange(32) + 0.5) / 32)
-        return np.asarray(np.mean(1 / (map_cl + levels[:, None] * self.sky.pixel_sr), axis=0))
+        return np.asarray(
+            np.mean(1 / (map_cl + self._quantiles[:, None] * self.sky.pixel_sr), axis=0)
+        )
 
     def relative_response(self, map_cl: Array, weights: Array) -> Array:
         levels = np.concatenate([[0], np.geomspace(1e-3, 1e4, 100) * map_cl.min()])
@@ -119,19 +134,21 @@ class UnevenNoise(EvenNoise):
     def likelihood(self, world: World, map_cl: Array, beam: Array) -> Likelihood:
         # A mask mixes the modes, so those outside the band need a finite variance too.
         map_cl = beyond_band(map_cl, self.sky.band, self.sky.band.l_split + 1)
-        return MaskedLikelihood.build(
-            self.sky.shared(world),
-            map_cl[:, None, None],
-            beam[None],
-            self.variance[None],
-            self.filler,
-        )
+        return self._masked(world, map_cl[:, None, None], beam[None], self.variance[None])
+
+    def _masked(
+        self, world: World, covariance: Array, beams: Array, variances: Array
+    ) -> Likelihood:
+        def build(sky: Sky, own: Array) -> Likelihood:
+            return MaskedLikelihood.build(sky, covariance, beams, own, self.filler)
+
+        return shared_out(world, self.sky, variances, build)
 
 
-def typical_variance(ivar: Array) -> float:
+def typical_variance(ivar: Array, split: RowSplit) -> float:
     """The mean variance of observed pixels, without letting a ragged edge dominate it."""
     variance = 1 / ivar[ivar > 0].astype(float)
-    return float(np.minimum(variance, 10 * np.median(variance)).mean())
+    return split.mean(np.minimum(variance, 10 * split.median(variance)))
 
 
 def noise_of(
@@ -149,14 +166,14 @@ def noise_of(
     """
     if observed is None and ivar is None and sky.periodic:
         return EvenNoise(sky, stated_cl - explained_cl)
-    observed = np.ones(sky.patch.shape, bool) if observed is None else observed
-    white = 0.0 if ivar is None else typical_variance(ivar) * sky.pixel_sr
+    observed = np.ones(sky.data_shape, bool) if observed is None else observed
+    white = 0.0 if ivar is None else typical_variance(ivar, sky.split) * sky.pixel_sr
     mean_cl = np.maximum(stated_cl, white) - explained_cl
     if taper_pixels is not None:
         return TaperedNoise(sky, mean_cl, sky.pad(sky.taper(observed, taper_pixels)))
     variance, left = np.zeros(observed.shape, np.float32), min(white, float(mean_cl.min()))
     if ivar is not None:
         np.divide(np.float32(left / white), ivar, out=variance, where=observed)
-    least = variance[observed].min()
+    least = np.float32(sky.split.min(variance[observed]))
     uneven = np.where(sky.pad(observed), sky.pad(variance - least), np.inf)
     return UnevenNoise(sky, mean_cl - left + float(least) * sky.pixel_sr, variance=uneven)

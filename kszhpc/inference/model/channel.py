@@ -43,5 +43,6 @@ class Channel:
         window = self.window()
         pull = np.asarray(self.cmb.likelihood.misfit(self.cmb.data, None, {}).pull)
         height = np.abs(pull) * (window > 0) / np.maximum(window, 0.1)
-        height /= 1.4826 * np.median(height[window > 0])
-        return np.asarray(height > max(sigma, RINGING * height.max()))
+        split = self.noise.sky.split
+        height /= 1.4826 * split.median(height[window > 0])
+        return np.asarray(height > max(sigma, RINGING * split.max(height)))

@@ -31,7 +31,7 @@ def measure_tracers(
     band, expected, clustering = sky.band, spectra.tracers, spectra.observed_gg
     bands = sky.band_powers(np.geomspace(band.l_split, band.l_max, 25))
     every = np.log(np.clip(np.arange(sky.length), band.l_split, band.l_max))
-    edge = sky.taper(np.ones(sky.patch.shape, bool), EDGE_TAPER_PIXELS)
+    edge = sky.taper(np.ones(sky.data_shape, bool), EDGE_TAPER_PIXELS)
 
     def smooth_ratio(power: Array, model_cl: Array, scatter: Array) -> Array:
         model = bands.of_spectrum(model_cl)
@@ -44,7 +44,7 @@ def measure_tracers(
     for a in world.slab(spectra.bins):
         weights = maps.completeness(a)
         window = edge if weights is None else edge * weights
-        shot = spectra.shot_noise[a] * np.mean(edge * window) / np.mean(window**2)
+        shot = spectra.shot_noise[a] * sky.split.sum(edge * window) / sky.split.sum(window**2)
         g = bands.modes(maps.galaxies(a), window)
         total = bands.cross(g, g)
         ratio = smooth_ratio(total - shot, clustering[a], total)

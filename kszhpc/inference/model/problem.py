@@ -1,7 +1,7 @@
 """The parts of one reconstruction on one rank. run/assembly makes them, once.
 
-They hold no communicator and never change. A function that exchanges data between ranks takes a
-`World`, and every rank must call it.
+They never change. A function that exchanges data between slabs takes a `World`, and every rank must
+call it. Whatever works on a map needs all strips of the slab.
 """
 
 from dataclasses import dataclass
@@ -27,13 +27,11 @@ from kszhpc.sky.patch import Array
 
 
 def filter_cmb(
-    world: World, likelihood: Likelihood, temperature: jax.Array | Array, tolerance: float
+    likelihood: Likelihood, temperature: jax.Array | Array, tolerance: float
 ) -> FilteredCmb:
-    """The unknowns under a mask count from this solve's answer, so all ranks need the same one."""
+    """The unknowns under a mask count from this solve's answer."""
     pixels = jax.device_put(temperature)
     found = likelihood.gaps(pixels, tolerance)
-    if found.value is not None:
-        found = world.from_first(found)
     data, filled = likelihood.observe(pixels, found.value)
     return FilteredCmb(likelihood, data, filled, found._replace(value=None))
 
@@ -83,7 +81,7 @@ class Problem(Combined):
         """The map as a posterior sees it, if what its model leaves has that power."""
         likelihood = self.residual_noise.likelihood(world, map_cl, self.spectra.beam)
         start = self.filled
-        return filter_cmb(world, likelihood, start, self.tracers.tolerance).checked()
+        return filter_cmb(likelihood, start, self.tracers.tolerance).checked()
 
 
 def missing_ksz(world: World, observed: Combined) -> Array:
@@ -97,7 +95,7 @@ def missing_ksz(world: World, observed: Combined) -> Array:
     shares = observed.tracers.template_shares(resolved, weights)
     for a, share in zip(observed.bins, shares, strict=True):
         missing += np.float32(levels[a]) * np.maximum(1 - share, 0, dtype=np.float32)
-    return world.sum(missing)
+    return world.slabs.sum(missing)
 
 
 def predicted_noise(world: World, tracers: Tracers, cross_cl: Array) -> tuple[Array, Array]:
@@ -111,4 +109,4 @@ def predicted_noise(world: World, tracers: Tracers, cross_cl: Array) -> tuple[Ar
     own = regression[tracers.bins].astype(np.float32)
     parts = map(sky.device_filter().apply, tracers.filled(), own)
     total = sum(map(np.asarray, parts), np.zeros(sky.shape, np.float32))
-    return sky.extract(world.sum(total)), np.sum(regression * cross_cl, axis=0)
+    return sky.extract(world.slabs.sum(total)), np.sum(regression * cross_cl, axis=0)

@@ -68,7 +68,7 @@ class Tracers:
         """The padding around the data is unobserved too."""
         weights = self.maps.completeness(index)
         if weights is None and not self.sky.periodic:
-            weights = np.ones(self.sky.patch.shape, np.float32)
+            weights = np.ones(self.sky.data_shape, np.float32)
         return None if weights is None else self.sky.pad(weights)
 
     def filled(self) -> Iterator[jax.Array | Array]:

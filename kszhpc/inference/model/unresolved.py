@@ -85,10 +85,10 @@ class _Excess:
         faint = (self._signal < FAINT) & (ell > sky.band.l_split / 5)
         self.chosen, self._seen = faint | (ell >= 0.7 * ell.max()), problem.noise.seen() > 0
         self.counts = sky.modes.used.sum(1)[:, None] * self.chosen
-        self._modes = self.counts.sum(0) * sky.data_share * sky.crop(self._seen).mean()
+        self._modes = self.counts.sum(0) * sky.data_share * sky.split.mean(sky.crop(self._seen))
         self.plenty = self._modes.sum() > MANY_MODES
         self._shares = {
-            steps: max(sky.nudged(self._seen, steps)[self._seen].mean(), 0.1)
+            steps: max(sky.split.mean(sky.nudged(self._seen, steps)[self._seen]), 0.1)
             for steps in SHIFTS[: 2 if self.plenty else 4]
         }
 
@@ -124,7 +124,7 @@ def _roughly(
         state = solver.step(posterior, state)
         if not steps and world.broadcast(float(state["convergence"])) < ROUGH:
             break
-    return world.from_first(state["position"]), taken
+    return state["position"], taken
 
 
 def fit_unresolved(

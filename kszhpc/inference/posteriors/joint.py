@@ -22,9 +22,16 @@ from kszhpc.inference.solvers.interface import Stack, Start, Sweep, Tree, Visit
 class TheoryDeterminant(NamedTuple):
     curvature: jax.Array  # R[U]: (slab, rings, width), or 0 to leave the term out
 
-    def force(self, posterior: "JointPosterior", position: Tree, misfit: Misfit) -> jax.Array:
-        """On v, from the CMB map and this term together."""
-        synthesis, velocity = posterior.base.synthesis, posterior.velocity(position)
+    def force(
+        self,
+        posterior: "JointPosterior",
+        position: Tree,
+        velocity: jax.Array,
+        misfit: Misfit,
+        plain: jax.Array,
+    ) -> jax.Array:
+        """On v, from the CMB map and this term together. `plain` is the force at e = 0."""
+        synthesis = posterior.base.synthesis
         rows, bins = misfit.pull.reshape(synthesis.rows), jnp.arange(len(velocity))
         full = jax.lax.map(
             lambda a: synthesis.from_map(posterior.electrons(position, a) * rows), bins
@@ -39,8 +46,15 @@ class MeasuredDeterminant(NamedTuple):
 
     curvature: jax.Array
 
-    def force(self, posterior: "JointPosterior", position: Tree, misfit: Misfit) -> jax.Array:
-        return posterior.base.force(misfit)
+    def force(
+        self,
+        posterior: "JointPosterior",
+        position: Tree,
+        velocity: jax.Array,
+        misfit: Misfit,
+        plain: jax.Array,
+    ) -> jax.Array:
+        return plain
 
 
 @jax.tree_util.register_dataclass
@@ -65,12 +79,12 @@ class JointPosterior:
         return self.base.templates[a] + change.reshape(self.base.synthesis.rows)
 
     def ksz(self, position: Tree, of_templates: jax.Array) -> jax.Array:
-        return self.world.device_sum(self._forward(position)[0])
+        return self.world.slabs.device_sum(self._forward(position, self.velocity(position))[0])
 
     @jax.jit
-    def _forward(self, position: Tree) -> tuple[jax.Array, jax.Array]:
+    def _forward(self, position: Tree, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The slab's kSZ map, and each bin's coarse samples of v for the backward pass."""
-        velocity, synthesis = self.velocity(position), self.base.synthesis
+        synthesis = self.base.synthesis
 
         def add(total: jax.Array, a: jax.Array) -> tuple[jax.Array, jax.Array]:
             samples = synthesis.samples(velocity[a])
@@ -84,10 +98,14 @@ class JointPosterior:
         return start._replace(position=start.position | {"slab": slab})
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
-        ksz, samples = self._forward(position)
+        fields = self.fields(position)
+        ksz, samples = self._forward(position, velocity := fields["velocity"])
         ksz = self.base.nuisance.added(ksz, self.base.synthesis, position)
-        misfit = self.base.likelihood.misfit(self.base.data, self.world.device_sum(ksz), position)
-        force, synthesis = self.determinant.force(self, position, misfit), self.base.synthesis
+        misfit = self.base.likelihood.misfit(
+            self.base.data, self.world.slabs.device_sum(ksz), position
+        )
+        plain, synthesis = self.base.force(misfit), self.base.synthesis
+        force = self.determinant.force(self, position, velocity, misfit, plain)
         rows = misfit.pull.reshape(synthesis.rows)
 
         def one(a: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -106,6 +124,6 @@ class JointPosterior:
         cost = jnp.sum(position["slab"]["density"] ** 2)
         first = (position["slab"], carried, jnp.minimum(cost, 0))
         slab, carried, size = jax.lax.fori_loop(0, len(samples), one, first)
-        cost += jnp.sum(self.determinant.curvature * self.velocity(position) ** 2)
+        cost += jnp.sum(self.determinant.curvature * velocity**2) / self.world.strips.size
         own = Sweep(cost, {}, size, slab, carried)
-        return self.base.complete(own, position, misfit, force)
+        return self.base.complete(own, position, fields, misfit, (force, plain))

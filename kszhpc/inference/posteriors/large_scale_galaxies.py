@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from kszhpc.cluster.world import World
-from kszhpc.data.stored import checksum
 from kszhpc.inference.model.tracers import Tracers
 from kszhpc.inference.posteriors.prior import Term, VelocityPrior
 from kszhpc.sky.modes import Modes
@@ -63,8 +62,9 @@ class GalaxyTerm:
         return jnp.asarray(jax.lax.map(one, jnp.arange(len(coefficients))))
 
     def noise(self, seeds: list[int]) -> jax.Array:
+        shape = self.synthesis.split.count, self.synthesis.rows[-1]
         randoms = (np.random.default_rng([*seeds, a]) for a in self.bins)
-        white = (random.standard_normal(self.synthesis.rows, np.float32) for random in randoms)
+        white = (self.synthesis.split.white(random, shape) for random in randoms)
         return jnp.stack([self.project(row, field, 0.5) for row, field in enumerate(white)])
 
 
@@ -82,8 +82,8 @@ def galaxy_term(world: World, tracers: Tracers) -> tuple[GalaxyTerm, Array]:
         return sky.pad(tracers.maps.galaxies(a))
 
     def white(a: int) -> Array:
-        random = np.random.default_rng([checksum(galaxies(a)), a])
-        return random.standard_normal(sky.shape, np.float32) / np.float32(sky.pixel_sr**0.5)
+        random = np.random.default_rng([sky.split.checksum(galaxies(a)), a])
+        return sky.split.white(random, sky.shape) / np.float32(sky.pixel_sr**0.5)
 
     floor, stacked, typical = np.zeros(len(bins)), None, np.ones(len(bins))
     maps = map(galaxies, bins)
@@ -91,7 +91,7 @@ def galaxy_term(world: World, tracers: Tracers) -> tuple[GalaxyTerm, Array]:
         own = bins if tracers.maps.mask_per_bin else bins[:1]
         masks = (np.asarray(tracers.completeness(a)) for a in own)
         stacked = stack_bins(masks, (len(own), *sky.synthesis.rows))
-        typical *= np.array([np.mean(w, where=w > 0) for w in np.asarray(stacked)])
+        typical *= np.array([sky.split.mean(w[w > 0]) for w in np.asarray(stacked)])
         floors, top_up = tracers.wiener.top_up()
         drawn = (sky.weighted(np.asarray(field), -1) for field in top_up(world, map(white, bins)))
         floor, maps = floors[bins], map(np.add, maps, drawn)

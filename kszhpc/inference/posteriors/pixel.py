@@ -116,16 +116,17 @@ class PixelPosterior:
     def start(self) -> Start:
         density = self.transform.to_pixels(self.galaxies)
         slab = {"density": density, "velocity": self.first_velocity}
-        position = {"cmb": self.temperature, "slab": slab}
+        position = {"cmb": self.world.only_first(self.temperature), "slab": slab}
         return Start(position, self.sweep(position, {}, keep_gradient).size, jnp.float32(0))
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         (ksz, own), pull_back = jax.vjp(self._slab_terms, position["slab"])
         shared, (by_ksz, by_cmb) = jax.value_and_grad(self._cmb_terms, (0, 1))(
-            self.world.device_sum(ksz), position["cmb"]
+            self.world.device_sum(ksz), self.world.from_first(position["cmb"])
         )
         (gradient,) = pull_back((by_ksz / 2, jnp.float32(0.5)))
         slab, carried = visit(Stack(position["slab"]), gradient, Stack(carried))
-        value, size = self.world.device_sum(jnp.stack([own, dot(gradient, gradient)]))
-        size += dot(by_cmb, by_cmb) / 4
-        return Sweep(shared + value, {"cmb": by_cmb / 2}, size, slab, carried)
+        by_cmb = self.world.only_first(by_cmb / 2)
+        size = dot(gradient, gradient) + dot(by_cmb, by_cmb)
+        value, size = self.world.device_sum(jnp.stack([own, size]))
+        return Sweep(shared + value, {"cmb": by_cmb}, size, slab, carried)

@@ -1,7 +1,7 @@
 """A preconditioner for the largest scales, which know where the survey ends.
 
 The whitening assumes that the whole box is observed. That is most wrong for the few modes of high
-signal-to-noise, and their Hessian under the footprint is small enough for every rank to invert.
+signal-to-noise, and their Hessian under the footprint is small enough to invert.
 """
 
 from typing import NamedTuple
@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kszhpc.cluster.world import World
 from kszhpc.inference.model.cmb_power import Response
+from kszhpc.inference.posteriors.ring_split import RingSplit
 from kszhpc.inference.posteriors.whitening import Whitening
 from kszhpc.inference.solvers.interface import Tree
 from kszhpc.sky.modes import Modes
@@ -19,35 +19,55 @@ from kszhpc.sky.patch import Array
 from kszhpc.sky.primitives import HIGHEST
 
 MOST_MODES, L_SHARE = 2048, 0.3  # of l_split
+BATCH = 8
 DEGREE, LEAST_CURVATURE = 10, 0.02  # of the Chebyshev polynomial that stands for the inverse
 
 
 class MaskPreconditioner(NamedTuple):
     """H ≈ 1 - Aᵀ (1 - Ω) A on the lowest rings, where A = R^½ L and Ω projects on the footprint."""
 
-    scaled: jax.Array  # A: (rings, bins, bins)
-    unseen: jax.Array  # 1 - Ω between their coefficients
-    places: jax.Array  # of those coefficients, in (rings × width)
+    scaled: jax.Array  # A, for this rank's share of those rings: (rings, bins, bins)
+    low: jax.Array  # false for a ring that only fills up that share
+    unseen: jax.Array  # 1 - Ω, from all ranks' coefficients to this one's
+    places: jax.Array  # of its coefficients, in (rings × width)
+    split: RingSplit
 
     @classmethod
     def build(
-        cls, modes: Modes, l_split: int, factor: Array, response: Response, seen: Array
+        cls, modes: Modes, l_split: int, whitening: Whitening, response: Response, seen: Array
     ) -> "MaskPreconditioner":
-        """`factor` is L for all bins, and `seen` is from 0 to 1 on the grid."""
-        few = np.cumsum(modes.used.sum(1)) <= MOST_MODES
-        allowed = few & (modes.ring_ell <= L_SHARE * l_split)
-        rings = max(1, int(allowed.sum()))
-        values, vectors = np.linalg.eigh(response.matrices(slice(rings)))
-        scaled = np.sqrt(values.clip(0))[..., None] * (vectors.swapaxes(1, 2) @ factor[:rings])
-        used = modes.used[:rings]
-        unseen = np.eye(used.sum()) - modes.overlaps(rings, seen)
-        return cls(jnp.float32(scaled), jnp.float32(unseen), jnp.int32(np.flatnonzero(used)))
+        """`seen` is from 0 to 1 on the grid."""
+        few, split = np.cumsum(modes.used.sum(1)) <= MOST_MODES, whitening.split
+        rings = max(1, int(np.sum(few & (modes.ring_ell <= L_SHARE * l_split))))
+        values, vectors = np.linalg.eigh(split.part(response.matrices(slice(rings)), 0))
+        factor = np.asarray(whitening.factor)[: len(values)]
+        scaled = np.sqrt(values.clip(0))[..., None] * (vectors.swapaxes(1, 2) @ factor)
+        # Coefficients are numbered from 1, and every rank's list is filled up with 0.
+        used, ranks = modes.used[:rings], split.world.size
+        numbers = np.cumsum(used).reshape(used.shape) * used
+        lists = [numbers[rank::ranks][used[rank::ranks]] for rank in range(ranks)]
+        every = np.array([np.pad(row, (0, max(map(len, lists)) - len(row))) for row in lists])
+        unseen = np.pad(np.eye(used.sum()) - modes.overlaps(rings, seen), (1, 0))
+        unseen, places = (
+            unseen[np.ix_(every.ravel(), every[split.world.rank])],
+            np.flatnonzero(split.part(used)),
+        )
+        places, low = (
+            np.pad(places, (0, every.shape[1] - len(places))),
+            split.part(np.ones((rings, 1), bool)),
+        )
+        return cls(
+            jnp.float32(scaled), jnp.asarray(low), jnp.float32(unseen), jnp.int32(places), split
+        )
 
     def product(self, u: jax.Array) -> jax.Array:
-        fields = jnp.einsum("rab,brw->arw", self.scaled, u, precision=HIGHEST).reshape(len(u), -1)
-        lost = jnp.dot(fields[:, self.places], self.unseen, precision=HIGHEST)
-        lost = jnp.zeros_like(fields).at[:, self.places].set(lost).reshape(u.shape)
-        return u - jnp.einsum("rab,arw->brw", self.scaled, lost, precision=HIGHEST)
+        """The bins may be followed by other axes."""
+        fields = jnp.einsum("rab,b...rw->a...rw", self.scaled, u, precision=HIGHEST)
+        fields = fields.reshape(-1, u.shape[-2] * u.shape[-1])
+        every = self.split.world.device_gather(fields[:, self.places]).swapaxes(0, 1)
+        lost = jnp.dot(every.reshape(len(fields), -1), self.unseen, precision=HIGHEST)
+        lost = jnp.zeros_like(fields).at[:, self.places].add(lost).reshape(u.shape)
+        return u - jnp.einsum("rab,a...rw->b...rw", self.scaled, lost, precision=HIGHEST)
 
     def apply(self, residual: Tree) -> Tree:
         return residual | {"velocity": self.solve(residual["velocity"])}
@@ -55,7 +75,7 @@ class MaskPreconditioner(NamedTuple):
     def solve(self, residual: jax.Array) -> jax.Array:
         """A fixed, positive polynomial in H, as conjugate gradients need (Saad 2003, §12.3)."""
         centre, radius = (1.01 + LEAST_CURVATURE) / 2, (1.01 - LEAST_CURVATURE) / 2
-        rhs = residual[:, : len(self.scaled)]
+        rhs = residual[..., : len(self.scaled), :]
 
         def advance(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             x, step, rho = carry
@@ -65,7 +85,7 @@ class MaskPreconditioner(NamedTuple):
 
         start = (rhs / centre, rhs / centre, jnp.float32(radius / centre))
         lowest = jax.lax.fori_loop(1, DEGREE, advance, start)[0]
-        return residual.at[:, : len(self.scaled)].set(lowest)
+        return residual.at[..., : len(self.scaled), :].set(jnp.where(self.low, lowest, rhs))
 
 
 class MeanPreconditioner(NamedTuple):
@@ -74,14 +94,16 @@ class MeanPreconditioner(NamedTuple):
     """
 
     inner: MaskPreconditioner | None
-    velocities: jax.Array  # u of each direction, on the lowest rings: (bins, rows, rings, width)
+    velocities: (
+        jax.Array
+    )  # u of each direction, on this rank's lowest rings: (bins, rows, rings, width)
     foregrounds: jax.Array  # (bins, amplitudes)
     inverse: jax.Array  # of the curvature between them
+    split: RingSplit
 
     @classmethod
     def build(
         cls,
-        world: World,
         modes: Modes,
         whitening: Whitening,
         means: jax.Array,
@@ -91,24 +113,26 @@ class MeanPreconditioner(NamedTuple):
 
         Beyond the footprint the velocity need not be constant, which `inner` makes use of.
         """
-        factor, precision = (
-            whitening.whole(world, m[:1])[0].astype(float)
-            for m in (whitening.factor, whitening.precision)
-        )
+        world, firsts = whitening.split.world, (whitening.factor[0], whitening.precision[0])
+        factor, precision = world.broadcast(np.array(firsts, float))
         step = len(whitening.names)
         constant = np.linalg.inv(factor)[:, step - 1 :: step].T * modes.area_sr**0.5
         u, force = np.zeros(
             (2, len(constant), whitening.size, len(inner.scaled) if inner else 1, modes.shape[1]),
             np.float32,
         )
-        u[..., 0, 0], force[..., 0, 0] = constant, constant @ precision
+        if world.is_root:
+            u[..., 0, 0], force[..., 0, 0] = constant, constant @ precision
         curvature = constant @ precision @ constant.T
         if inner:
-            change, curved = map(np.asarray, _relaxed(inner, force))
+            change, curved = np.concatenate([_relaxed(inner, some) for some in _batches(force)], 1)[
+                :, : len(u)
+            ]
             flat = change.reshape(len(u), -1).astype(float)
-            gained = flat @ (force - curved / 2).reshape(len(u), -1).T
+            gained = world.sum(flat @ (force - curved / 2).reshape(len(u), -1).T)
             u, curvature = u - change, curvature - gained - gained.T
-        return cls(inner, jnp.asarray(u), -means, jnp.float32(np.linalg.inv(curvature)))
+        inverse = jnp.float32(np.linalg.inv(curvature))
+        return cls(inner, jnp.asarray(u), world.only_first(-means), inverse, whitening.split)
 
     def apply(self, residual: Tree) -> Tree:
         guess = self.inner.apply(residual) if self.inner else residual
@@ -117,7 +141,7 @@ class MeanPreconditioner(NamedTuple):
         along = jnp.sum(self.velocities * low, (1, 2, 3)) + jnp.sum(
             self.foregrounds * residual["foregrounds"], 1
         )
-        amounts = jnp.dot(self.inverse, along, precision=HIGHEST)
+        amounts = jnp.dot(self.inverse, self.split.world.device_sum(along), precision=HIGHEST)
         velocity, foregrounds = (
             jnp.tensordot(amounts, z, 1, precision=HIGHEST)
             for z in (self.velocities, self.foregrounds)
@@ -129,8 +153,14 @@ class MeanPreconditioner(NamedTuple):
         }
 
 
+def _batches(forces: Array) -> Array:
+    """Of one size, with the last filled up."""
+    size = min(len(forces), BATCH)
+    return np.resize(forces, (-(-len(forces) // size), size, *forces.shape[1:]))
+
+
 @jax.jit
-def _relaxed(inner: MaskPreconditioner, forces: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _relaxed(inner: MaskPreconditioner, forces: jax.Array) -> jax.Array:
     """About H⁻¹ × each force, and H × that."""
-    change = jax.lax.map(inner.solve, forces, batch_size=min(len(forces), 8))
-    return change, jax.lax.map(inner.product, change)
+    change = inner.solve(forces.swapaxes(0, 1))
+    return jnp.stack([change, inner.product(change)]).swapaxes(1, 2)

@@ -12,7 +12,8 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.inference.model.cmb_power import Response
-from kszhpc.inference.posteriors.whitening import Whitening
+from kszhpc.inference.posteriors.ring_split import RingSplit
+from kszhpc.inference.posteriors.whitening import Whitening, ring_factors
 from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Array
 from kszhpc.theory.velocity import VelocityCovariance, cholesky
@@ -101,8 +102,9 @@ class VelocityPrior:
         """`stiffer` is more curvature for each ring and bin."""
         more = np.broadcast_to(stiffer, response.rings.shape)
 
-        def matrices(ring: int) -> tuple[Array, Array]:
+        def factors(ring: int) -> tuple[Array, Array]:
             covariance = self.of_ring(ring) + np.diag(self.unresolved[ring])
-            return covariance, self.curvature(response.matrices(ring) + np.diag(more[ring]))
+            curvature = self.curvature(response.matrices(ring) + np.diag(more[ring]))
+            return ring_factors(covariance, curvature)
 
-        return Whitening.build(world, matrices, response.rings.shape, self.fields)
+        return Whitening.build(RingSplit(world, len(self.bias), len(more)), factors, self.fields)

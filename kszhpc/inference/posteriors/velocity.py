@@ -42,26 +42,10 @@ def emitted(
     return ksz if more is None else ksz + more
 
 
-@jax.jit
-def _gradient(
-    whitening: Whitening, terms: tuple[Term, ...], u: jax.Array, forces: Fields
-) -> jax.Array:
-    """This rank's share, given the forces that do not come from the terms' response."""
-    for term in terms:
-        pushed = term.response(whitening.fields(u)[term.field])
-        forces = forces | {term.field: forces.get(term.field, 0.0) - pushed}
-    return whitening.gradient(u, forces)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class VelocityPosterior:
-    """A rank's part of it. Pass it to jitted functions as an argument.
-
-    The methods that conjugate gradients call are chains of small jitted functions, because JAX's
-    cache cannot keep a program with an Open MPI handle in it, and compiling would take longer
-    than solving.
-    """
+    """A rank's part of it. Pass it to jitted functions as an argument."""
 
     synthesis: Synthesis
     whitening: Whitening
@@ -94,14 +78,26 @@ class VelocityPosterior:
 
     def model(self, velocity: jax.Array, position: Tree) -> jax.Array:
         """Σ_a τ_a v_a over all bins, and the position's foregrounds."""
-        return self.world.device_sum(
-            emitted(self.synthesis, self.templates, self.nuisance, velocity, position)
-        )
+        own = emitted(self.synthesis, self.templates, self.nuisance, velocity, position)
+        return self.world.slabs.device_sum(own)
 
     def _others(self, position: Tree, misfit: Misfit, force: jax.Array) -> Tree:
-        """The gradient by the shared unknowns besides u."""
-        local = self.nuisance.gradient(position, misfit.pull, force)
-        return misfit.gradient | jax.tree.map(self.world.device_sum, local)
+        """The gradient by the unknowns outside the slab, besides u."""
+        return misfit.gradient | self.nuisance.gradient(position, misfit.pull, force)
+
+    def _gradient(
+        self, u: jax.Array, fields: Fields, forces: Fields
+    ) -> tuple[jax.Array, jax.Array]:
+        """By u, given the forces that do not come from the terms' response. Also returns this rank's
+        share of the prior and the terms in -2 ln P.
+        """
+        held = self.whitening.prior_force(u)
+        value = jnp.sum(u * held)
+        for term in self.terms:
+            pushed = term.response(x := fields[term.field])
+            forces = forces | {term.field: forces.get(term.field, 0.0) - pushed}
+            value += jnp.sum(x * (pushed - 2 * term.observed)) / self.world.strips.size
+        return held - self.whitening.pull_back(forces), value
 
     def misfit(self, data: Observation | None, velocity: jax.Array, position: Tree) -> Misfit:
         return self.likelihood.misfit(data, self.model(velocity, position), position)
@@ -118,20 +114,20 @@ class VelocityPosterior:
     def pull(self, misfit: Misfit, forces: Fields) -> Tree:
         """Minus the gradient at zero, for data with that misfit and those further forces."""
         force = self.force(misfit)
-        local = self.whitening.pull_back(forces | {"velocity": force})
         own = {name: -gradient for name, gradient in self._others({}, misfit, force).items()}
-        return {"velocity": self.world.device_sum(local)} | own
+        return {"velocity": self.whitening.pull_back(forces | {"velocity": force})} | own
 
     def at_zero(self) -> tuple[jax.Array, Tree]:
         misfit = self.likelihood.misfit(self.data, None, {})
         return misfit.chi2, self.pull(misfit, self.observed)
 
+    @jax.jit
     def hessian_product(self, direction: Tree) -> Tree:
-        misfit = self.misfit(None, self.velocity(direction), direction)
-        forces = {"velocity": self.force(misfit)}
-        local = _gradient(self.whitening, self.terms, direction["velocity"], forces)
-        others = self._others(direction, misfit, forces["velocity"])
-        return {"velocity": self.world.device_sum(local)} | others
+        fields = self.fields(direction)
+        misfit = self.misfit(None, fields["velocity"], direction)
+        force = self.force(misfit)
+        gradient = self._gradient(direction["velocity"], fields, {"velocity": force})[0]
+        return {"velocity": gradient} | self._others(direction, misfit, force)
 
     def start(self) -> Start:
         """`warm_up` steps of conjugate gradients.
@@ -148,20 +144,26 @@ class VelocityPosterior:
         return Start(position, state["scale"], largest_curvature(coefficients))
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
-        misfit = self.misfit(self.data, self.velocity(position), position)
-        own = Sweep(jnp.float32(0), {}, jnp.float32(0), {}, carried)
-        return self.complete(own, position, misfit, self.force(misfit))
+        fields = self.fields(position)
+        misfit = self.misfit(self.data, fields["velocity"], position)
+        own, force = Sweep(jnp.float32(0), {}, jnp.float32(0), {}, carried), self.force(misfit)
+        return self.complete(own, position, fields, misfit, (force, force))
 
-    def complete(self, own: Sweep, position: Tree, misfit: Misfit, force: jax.Array) -> Sweep:
-        """A whole sweep, from this rank's share of it that concerns the slab, and the force on v."""
-        u = position["velocity"]
-        value, fields = own.value + self.whitening.prior(u), self.whitening.fields(u)
-        for term in self.terms:
-            x = fields[term.field]
-            value += jnp.sum(x * (term.response(x) - 2 * term.observed))
-        local = _gradient(self.whitening, self.terms, u, self.observed | {"velocity": force})
-        total = self.world.device_sum(jnp.append(local, jnp.stack([value, own.size])))
-        gradient = {"velocity": total[:-2].reshape(u.shape)}
-        gradient |= self._others(position, misfit, self.force(misfit))
-        size = weighted_dot(self.weights, gradient, gradient) + total[-1]
-        return own._replace(value=misfit.chi2 + total[-2], gradient=gradient, size=size)
+    def complete(
+        self,
+        own: Sweep,
+        position: Tree,
+        fields: Fields,
+        misfit: Misfit,
+        forces: tuple[jax.Array, jax.Array],
+    ) -> Sweep:
+        """A whole sweep, from this rank's share of it that concerns the slab. `forces` are the whole
+        force on v, and the part that comes through the templates.
+        """
+        by_u, value = self._gradient(
+            position["velocity"], fields, self.observed | {"velocity": forces[0]}
+        )
+        gradient = {"velocity": by_u} | self._others(position, misfit, forces[1])
+        size = weighted_dot(self.weights, gradient, gradient) + own.size
+        value, size = self.world.device_sum(jnp.stack([value + own.value, size]))
+        return own._replace(value=misfit.chi2 + value, gradient=gradient, size=size)

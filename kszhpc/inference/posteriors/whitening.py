@@ -1,6 +1,6 @@
 """Coordinates u in which the velocity's posterior is nearly a unit Gaussian: v = L u."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from scipy.linalg import solve_triangular
 
-from kszhpc.cluster.world import World, slab
+from kszhpc.inference.posteriors.ring_split import RingSplit
 from kszhpc.sky.patch import Array
 from kszhpc.sky.primitives import HIGHEST, contract, entry, with_entry
 from kszhpc.theory.velocity import cholesky
@@ -51,57 +51,30 @@ def ring_factors(covariance: Array, response: Array) -> tuple[Array, Array]:
     return root, solve_triangular(factor, unit, lower=True, check_finite=False)
 
 
-def _products(root: Array, inverse: Array, rows: slice = slice(None)) -> Array:
-    """Rows of L and of Q."""
-    return np.array([root[rows] @ inverse.T, inverse[rows] @ inverse.T], np.float32)
-
-
-def _rows(bins: range, fields: int) -> slice:
-    return slice(fields * bins.start, fields * bins.stop)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Whitening:
-    """A rank's rows of L and of Q = Lᵀ C⁻¹ L, one matrix for each ring.
+    """L and Q = Lᵀ C⁻¹ L, one matrix for each of this rank's rings.
 
-    L Lᵀ = (C⁻¹ + R)⁻¹ approximates the posterior covariance. Every rank holds the whole of u, of
+    L Lᵀ = (C⁻¹ + R)⁻¹ approximates the posterior covariance. A rank holds those rings of u, of
     shape (bins, rings, width), or (bins, fields, rings, width) where v is not the only field.
     """
 
-    factor: jax.Array  # (rings, slab × fields, bins × fields)
+    factor: jax.Array  # (rings, bins × fields, bins × fields)
     precision: jax.Array
-    bins: range = field(metadata={"static": True})
+    split: RingSplit
     names: tuple[str, ...] = field(default=("velocity",), metadata={"static": True})
 
     @classmethod
     def build(
-        cls,
-        world: World,
-        matrices: Callable[[int], tuple[Array, Array]],
-        shape: tuple[int, ...],
-        names: tuple[str, ...],
+        cls, split: RingSplit, factors: Callable[[int], tuple[Array, Array]], names: tuple[str, ...]
     ) -> "Whitening":
-        """From C and R in each ring. The ranks share out the rings, and exchange their rows."""
-        rings, bins = shape
-        slabs = [slab(bins, world.size, rank) for rank in range(world.size)]
-        own, size = slab(rings, world.size, world.rank), len(names)
-        shares = [np.empty((2, len(own), size * len(s), size * bins), np.float32) for s in slabs]
-        for index, ring in enumerate(own):
-            whole = _products(*ring_factors(*matrices(ring)))
-            for share, theirs in zip(shares, slabs, strict=True):
-                share[:, index] = whole[:, _rows(theirs, size)]
-        factor, precision = jax.device_put(tuple(np.concatenate(world.exchange(shares), axis=1)))
-        return cls(factor, precision, slabs[world.rank], names)
-
-    @classmethod
-    def from_factors(
-        cls, factors: Iterable[tuple[Array, Array]], bins: range, names: tuple[str, ...]
-    ) -> "Whitening":
-        """From every ring's `ring_factors`."""
-        own = [_products(*pair, _rows(bins, len(names))) for pair in factors]
-        factor, precision = jax.device_put(tuple(np.stack(own, axis=1)))
-        return cls(factor, precision, bins, names)
+        """From the `ring_factors` of any ring."""
+        matrices = np.zeros((2, split.count, *[split.bins * len(names)] * 2), np.float32)
+        for index, (root, inverse) in enumerate(map(factors, split.own)):
+            matrices[:, index] = root @ inverse.T, inverse @ inverse.T
+        factor, precision = jax.device_put(tuple(matrices))
+        return cls(factor, precision, split, names)
 
     @property
     def size(self) -> int:
@@ -118,35 +91,26 @@ class Whitening:
     @jax.jit
     def fields(self, u: jax.Array) -> Fields:
         """This rank's bins of L u."""
-        rows = _times(self.factor, self.flat(u))
+        rows = self.flat(self.split.to_slab(self.shaped(_times(self.factor, self.flat(u)))))
         return {name: rows[index :: len(self.names)] for index, name in enumerate(self.names)}
 
     @jax.jit
     def pull_back(self, forces: Fields) -> jax.Array:
-        """This rank's share of Lᵀ × the forces on the fields; the shares add up over ranks."""
+        """Lᵀ × the forces on the fields of all ranks' bins."""
         rows = self.flat(jnp.stack([forces[name] for name in self.names], axis=1))
+        rows = self.flat(self.split.from_slab(self.shaped(rows)))
         return jnp.asarray(self.shaped(_times(self.factor, rows, axis=0)))
 
-    def prior(self, u: jax.Array) -> jax.Array:
-        """This rank's share of uᵀ Q u."""
-        own = self.flat(u)[_rows(self.bins, len(self.names))]
-        return jnp.sum(_times(self.precision, self.flat(u)) * own)
-
-    def gradient(self, u: jax.Array, forces: Fields) -> jax.Array:
-        """This rank's share of Q u - Lᵀ × the forces."""
-        rows = _rows(self.bins, len(self.names))
-        margins = ((rows.start, self.size - rows.stop), (0, 0), (0, 0))
-        own = jnp.pad(_times(self.precision, self.flat(u)), margins)
-        return own.reshape(u.shape) - jnp.asarray(self.pull_back(forces))
-
-    def whole(self, world: World, rows: jax.Array) -> Array:
-        """`factor` or `precision`, with the rows of all ranks."""
-        return world.all_bins(np.asarray(rows).swapaxes(0, 1)).swapaxes(0, 1)
+    def prior_force(self, u: jax.Array) -> jax.Array:
+        """Q u"""
+        return _times(self.precision, self.flat(u)).reshape(u.shape)
 
     @property
     def velocity_factor(self) -> Array:
+        """The rows of L that give v."""
         return np.asarray(self.factor, float)[:, len(self.names) - 1 :: len(self.names)]
 
     def error_power(self) -> Array:
         """The diagonal of L Lᵀ for this rank's bins of v: (slab, rings)."""
-        return np.asarray(np.square(self.velocity_factor).sum(-1).T)
+        every = self.split.whole(np.square(self.velocity_factor).sum(-1), 0)
+        return np.asarray(every.T[self.split.world.slab(self.split.bins)])

@@ -148,7 +148,7 @@ def _same_cmb(
     cross, power = bands.cross(difference, mean), bands.cross(mean, mean)
     smooth_parts = (bands.averaging() * flatten**2) @ np.transpose(shapes)
     design = np.column_stack([power, power * ((bands.ell / 1500) ** 2 - 1), smooth_parts])
-    count = bands.count * np.mean(window**2) ** 2 / np.mean(window**4)
+    count = bands.count * sky.split.mean(window**2) ** 2 / sky.split.mean(window**4)
     autos = np.log(np.maximum(bands.cross(difference, difference) * power - cross**2, 1e-300))
     smooth = np.polynomial.Polynomial.fit(bands.ell, autos, 4, w=count**0.5)(bands.ell)
     sigma = np.sqrt(np.exp(smooth) / count)
@@ -176,7 +176,7 @@ def channel_pairs(world: World, problem: Problem) -> dict[str, Test | None]:
     for one, other in combinations(problem.channels, 2):
         name, beam = f"{one.name} - {other.name}", np.minimum(one.beam, other.beam)
         window = sky.inner_taper((one.noise.seen() > 0) & (other.noise.seen() > 0), TAPER_PIXELS)
-        if not window.any():
+        if not sky.split.any(window):
             continue
         first, second = (sky.filtered(c.filled, beam / c.beam) for c in (one, other))
         tests[f"CMB in {name}"] = _same_cmb(problem, first, second, window, beam)

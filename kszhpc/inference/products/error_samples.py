@@ -28,20 +28,22 @@ class ErrorSampler:
         self, sky: Sky, posterior: VelocityPosterior, prior: VelocityPrior, seed: int
     ) -> None:
         self.sky, self.posterior, self.prior, self.seed = sky, posterior, prior, seed
-        precision = posterior.whitening.whole(posterior.world, posterior.whitening.precision)
-        self._root = np.linalg.cholesky(precision.astype(float))
+        self._split = split = posterior.whitening.split
+        precision = np.array(posterior.whitening.precision, float)
+        precision[len(split.own) :] = np.eye(precision.shape[1])
+        self._root = np.linalg.cholesky(precision)
 
     def _white(self, index: int) -> Array:
+        """This rank's rings of one draw for all."""
         used, random = self.sky.modes.used, np.random.default_rng([STREAM, self.seed, index, 0])
-        return np.asarray(
-            random.standard_normal((*self._root.shape[:2], used.shape[1])) * used[:, None]
-        )
+        white = random.standard_normal((len(used), self._root.shape[1], used.shape[1]))
+        return self._split.part(white * used[:, None], 0)
 
     def _as_u(self, rings: Array) -> Array:
         return np.asarray(self.posterior.whitening.shaped(rings.swapaxes(0, 1)), np.float32)
 
     def solve(self, index: int) -> dict[str, Array]:
-        """Both parts in whitened coordinates, which every rank holds whole."""
+        """Both parts in whitened coordinates, with all rings on every rank."""
         posterior, seeds = self.posterior, [STREAM, self.seed, index]
         observation = posterior.likelihood.noise(np.random.default_rng([*seeds, 1]))
         misfit = posterior.likelihood.misfit(observation, None, {})
@@ -52,14 +54,17 @@ class ErrorSampler:
         solved = {"noise": solve_across(posterior, noise, tolerance)}
         solved["lost"] = solve_across(posterior, prior, tolerance)
         return {
-            n: np.asarray(s.require("an error sample", SLIVER)["velocity"])
+            n: self._split.whole(s.require("an error sample", SLIVER)["velocity"])
             for n, s in solved.items()
         }
 
     def maps(self, index: int, solved: dict[str, Array]) -> list[Array]:
         """The truth, the lost part and the noise on the coarse grid, for this rank's bins."""
         truth = self._as_u(np.linalg.solve(self._root.swapaxes(1, 2), self._white(index)))
-        parts = ({"velocity": u} for u in (truth, solved["lost"], solved["noise"]))
+        parts = (
+            {"velocity": u}
+            for u in (truth, *(self._split.part(solved[n]) for n in ("lost", "noise")))
+        )
         world, random = self.posterior.world, np.random.default_rng([STREAM, self.seed, index, 3])
         truth, lost, noise = (self.prior.resolved(world, self.posterior.fields(p)) for p in parts)
         unknowable = self.prior.unknowable(world, random)

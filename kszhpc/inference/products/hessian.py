@@ -21,18 +21,19 @@ def hessian_bands(modes: Modes, rows: int, l_max: int, most_unknowns: int) -> li
 
 def band_errors(posterior: VelocityPosterior, modes: Modes, rings: range) -> dict[str, Array]:
     """The error `power` in each of the rings, for all bins: (bins, rings)."""
-    whitening = posterior.whitening
+    whitening, split = posterior.whitening, posterior.whitening.split
     chosen = np.zeros((whitening.size, *modes.shape), bool)
     chosen[:, rings] = modes.used[rings]
-    places, columns = np.flatnonzero(chosen), []
-    for place in places:
-        unit = np.zeros(chosen.shape, np.float32)
-        unit.flat[place] = 1
-        product = posterior.hessian_product({"velocity": whitening.shaped(unit)})
-        columns.append(np.asarray(product["velocity"]).ravel()[places])
-    hessian, ring_of = np.array(columns, float), np.nonzero(chosen[0])[0]
+    numbers = split.part(np.cumsum(chosen).reshape(chosen.shape) * chosen)  # from 1
+    places, hessian = np.flatnonzero(numbers), np.zeros([chosen.sum()] * 2)
+    for number, row in enumerate(hessian, 1):
+        product = posterior.hessian_product(
+            {"velocity": whitening.shaped(np.float32(numbers == number))}
+        )
+        row[numbers.ravel()[places] - 1] = np.asarray(product["velocity"]).ravel()[places]
+    hessian, ring_of = posterior.world.sum(hessian), np.nonzero(chosen[0])[0]
     inverse = np.linalg.inv((hessian + hessian.T) / 2).reshape(2 * (len(chosen), len(ring_of)))
-    factor = whitening.velocity_factor[ring_of]
+    factor = split.whole(whitening.velocity_factor, 0)[ring_of]
     variance = np.einsum("mab,bmcm,mac->am", factor, inverse, factor, optimize=True)
     power = np.array([variance[:, ring_of == ring].mean(1) for ring in rings]).T
-    return {"power": posterior.world.all_bins(power)}
+    return {"power": power}

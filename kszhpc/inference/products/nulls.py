@@ -34,7 +34,7 @@ def null_tests(
         shifted = sky.pad(sky.shifted(pull, fraction)) if index else qe.pull
         pulls = np.asarray(correlate(sky.synthesis, problem.templates, shifted))
         maps = sky.coarse_maps(pulls / qe.norm)
-        ratio = world.sum((spectra.cross(maps, maps) / noise).sum(0))
+        ratio = world.slabs.sum((spectra.cross(maps, maps) / noise).sum(0))
         ratio /= np.average(ratio[high], weights=bands.count[high])
         modes = bands.count * independent * max(spectra.shifted_share(fraction), 1e-3)
         excess = np.average(ratio[low], weights=modes[low]) - 1

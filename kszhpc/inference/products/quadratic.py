@@ -49,7 +49,7 @@ def quadratic_estimate(world: World, problem: Problem) -> QuadraticEstimate:
 
     prior = VelocityPrior(sky.modes, problem.spectra.velocity, problem.prior.bias)
     whitening = prior.whitening(world, response._replace(floor=problem.noise_floor))
-    u = world.sum(np.array(whitening.pull_back({"velocity": pull})))
+    u = whitening.pull_back({"velocity": pull})
     wiener = np.asarray(whitening.fields(u)["velocity"])
     raw = sky.coarse_maps(np.asarray(pull) / norm)
     floor = 0 if problem.noise_floor is None else problem.noise_floor.T[problem.bins]
@@ -73,7 +73,7 @@ def quadratic_estimate(world: World, problem: Problem) -> QuadraticEstimate:
 
 def footprint_spectra(world: World, problem: Problem, qe: QuadraticEstimate) -> CoarseSpectra:
     """Band powers inside the footprint: where the bins' mean coverage is high, or at its highest."""
-    mean = (world.sum(qe.coverage.sum(0, dtype=float)) / problem.spectra.bins).round(5)
+    mean = (world.slabs.sum(qe.coverage.sum(0, dtype=float)) / problem.spectra.bins).round(5)
     return problem.sky.coarse_spectra(mean >= min(COVERED, mean.max()))
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from kszhpc.inference.solvers.interface import Differentiable, Stack, State, Tree, agreed, ratio
+from kszhpc.inference.solvers.interface import Differentiable, Stack, State, Tree, ratio
 
 PATIENCE = 6
 SAFETY = 0.6  # of the rate at which the stiffest mode would turn unstable
@@ -38,7 +38,7 @@ class Adam:
 
     def start(self, posterior: Differentiable) -> State:
         position, scale, curvature = posterior.start()
-        state: State = self._begin(agreed(posterior.world, position), scale, curvature)
+        state: State = self._begin(position, scale, curvature)
         return state
 
     @partial(jax.jit, static_argnums=0, donate_argnums=1)
@@ -96,7 +96,6 @@ class Adam:
         waited = jnp.where(convergence < state["best"] + 1e-5, 0, state["waited"] + 1)
         growing = self.back_off & ((waited >= PATIENCE) | (convergence > 2 * state["best"] + 1e-5))
         throttle = jnp.where(growing, state["throttle"] / 2, state["throttle"])
-        shared, throttle = posterior.world.from_first((shared, throttle))
         return {
             "position": {**shared, "slab": sweep.slab},
             "moments": {"shared": moments, "slab": sweep.carried},

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kszhpc.cluster import memory
+from kszhpc.cluster.world import World
 from kszhpc.inference.solvers.interface import (
     LinearPosterior,
     Preconditioner,
@@ -39,8 +40,6 @@ class ConjugateGradients:
     The position is the running mean of the iterates that has the least residual (minimal
     residual smoothing; Zhou & Walker 1994). The iterates' own residual jumps about while the
     slow modes under a mask settle.
-
-    The first rank's recurrence is the one that counts: the others multiply its direction.
     """
 
     def start(self, posterior: LinearPosterior) -> State:
@@ -52,15 +51,13 @@ class ConjugateGradients:
     ) -> State:
         """For any right-hand side. `most` bounds the squared gradient that counts as 1."""
         parts = (posterior.weights, posterior.preconditioner, jnp.float32(value), pull)
-        state: State = _begin(*parts, jnp.float32(most))
+        state: State = _begin(posterior.world, *parts, jnp.float32(most))
         return state
 
     def step(self, posterior: Quadratic, state: State) -> State:
-        direction = posterior.world.from_first(state["direction"])
-        curved = posterior.hessian_product(direction)
-        advanced: State = _advance(
-            posterior.weights, posterior.preconditioner, state | {"direction": direction}, curved
-        )
+        """Two compiled calls. The second is the same for all posteriors of one shape."""
+        curved, helper = posterior.hessian_product(state["direction"]), posterior.preconditioner
+        advanced: State = _advance(posterior.world, posterior.weights, helper, state, curved)
         return advanced
 
 
@@ -68,19 +65,29 @@ def _guess(helper: Preconditioner | None, residual: Tree) -> Tree:
     return residual if helper is None else helper.apply(residual)
 
 
-@jax.jit
+def _totals(world: World, *shares: jax.Array) -> jax.Array:
+    return world.device_sum(jnp.stack(shares))
+
+
+@partial(jax.jit, static_argnums=0)
 def _begin(
-    weights: Tree, helper: Preconditioner | None, value: jax.Array, pull: Tree, most: jax.Array
+    world: World,
+    weights: Tree,
+    helper: Preconditioner | None,
+    value: jax.Array,
+    pull: Tree,
+    most: jax.Array,
 ) -> State:
     zero, guess = jax.tree.map(jnp.zeros_like, pull), _guess(helper, pull)
+    energy, size = _totals(world, dot(pull, guess), weighted_dot(weights, pull, pull))
     return {
         "position": zero,
         "remainder": pull,
         "iterate": zero,
         "residual": pull,
         "direction": guess,
-        "energy": dot(pull, guess),
-        "scale": jnp.minimum(weighted_dot(weights, pull, pull), most),
+        "energy": energy,
+        "scale": jnp.minimum(size, most),
         "coefficients": jnp.zeros(2),
         "step": jnp.int32(0),
         "value": value,
@@ -88,21 +95,22 @@ def _begin(
     }
 
 
-@partial(jax.jit, donate_argnums=2)
-def _advance(weights: Tree, helper: Preconditioner | None, state: State, curved: Tree) -> State:
+@partial(jax.jit, static_argnums=0, donate_argnums=3)
+def _advance(
+    world: World, weights: Tree, helper: Preconditioner | None, state: State, curved: Tree
+) -> State:
     inner = partial(weighted_dot, weights)
     residual, direction = state["residual"], state["direction"]
     before = state["energy"]
-    length = ratio(before, dot(direction, curved))
+    length = ratio(before, world.device_sum(dot(direction, curved)))
     iterate, residual = axpy(length, direction, state["iterate"]), axpy(-length, curved, residual)
 
     guess = _guess(helper, residual)
-    energy = dot(residual, guess)
-    turn = ratio(energy, before)
-
     position, remainder = state["position"], state["remainder"]
     change = axpy(-1.0, remainder, residual)
-    share = -ratio(inner(remainder, change), inner(change, change))
+    shares = dot(residual, guess), inner(remainder, change), inner(change, change)
+    energy, along, size = _totals(world, *shares)
+    turn, share = ratio(energy, before), -ratio(along, size)
     remainder = axpy(share, change, remainder)
     return {
         "position": axpy(share, axpy(-1.0, position, iterate), position),
@@ -115,7 +123,9 @@ def _advance(weights: Tree, helper: Preconditioner | None, state: State, curved:
         "coefficients": jnp.stack([length, turn]),
         "step": state["step"] + 1,
         "value": state["value"] - length * before,
-        "convergence": jnp.sqrt(ratio(inner(remainder, remainder), state["scale"])),
+        "convergence": jnp.sqrt(
+            ratio(world.device_sum(inner(remainder, remainder)), state["scale"])
+        ),
     }
 
 
@@ -136,7 +146,7 @@ def solve_alone(
     inner: Inner = dot,
     precondition: Callable[[Tree], Tree] = lambda residual: residual,
 ) -> Solution:
-    """A whole solve inside a jitted function, for problems that stay on one rank.
+    """A whole solve inside a jitted function. On several ranks, `inner` sums over them.
 
     It ends when the preconditioned r·r is at most `floor`.
     """
@@ -183,6 +193,6 @@ def solve_across(
         with watched():
             state = jax.block_until_ready(ConjugateGradients().step(posterior, state))
             steps, reached = steps + 1, world.broadcast(float(state["convergence"]))
-    change = world.from_first(state["position"])
+    change = state["position"]
     value = change if start is None else jax.tree.map(jnp.add, start, change)
     return Solution(value, steps, reached <= goal, math.isfinite(reached))

@@ -1,11 +1,9 @@
 """What solvers and posteriors ask of each other.
 
-A position is a dict of fields. Those under "slab" hold this rank's bins; every rank holds the
-others whole. A solver's state is one pytree with at least "position", "step", "value"
-(-2 ln P) and "convergence". Gradients are those of -ln P.
-
-Ranks need not round alike, so outside "slab" only the first rank's state counts. A solver hands
-the others what they need of it at each step, and `agreed` hands them the rest.
+A position is a dict of fields, in which each number belongs to one rank, so ranks need not round
+alike. Those under "slab" have this rank's bins along their first axis. A field that is too small to
+share out is the first rank's, and is zero on the others. A solver's state is one pytree with at least
+"position", "step", "value" (-2 ln P) and "convergence". Gradients are those of -ln P.
 """
 
 from collections.abc import Callable
@@ -123,11 +121,6 @@ class Solver(Protocol):
         """It may reuse the memory of `state`."""
 
 
-def agreed(world: World, position: Tree) -> Tree:
-    """A position with the first rank's copy of every field that all ranks hold."""
-    return position | world.from_first({n: x for n, x in position.items() if n != "slab"})
-
-
 def keep_gradient(fields: Stack, gradient: Tree, carried: Stack) -> tuple[Tree, Tree]:
     """The `visit` that leaves the gradient in place of the fields."""
     return fields.write(gradient).arrays, carried.arrays
@@ -138,6 +131,7 @@ def keep_gradient(fields: Stack, gradient: Tree, carried: Stack) -> tuple[Tree, 
 
 @jax.jit
 def dot(first: Tree, second: Tree) -> jax.Array:
+    """This rank's share."""
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     return sum((jnp.sum(a * b) for a, b in pairs), jnp.float32(0))
 

@@ -93,12 +93,12 @@ def _channel(
     )
     noise = noise_of(sky, seen, ivar, noise_cl, explained_cl, taper)
     noise = replace(noise, filler=OneScale) if traits.released else noise
-    typical = 0.0 if ivar is None else typical_variance(ivar) * sky.pixel_sr
+    typical = 0.0 if ivar is None else typical_variance(ivar, sky.split) * sky.pixel_sr
     map_cl = sky_cl + noise.cl + max(white - max(typical, noise.cl[sky.band.l_max]), 0)
     where = True if seen is None else seen
-    centred = (temperature - np.float32(np.mean(temperature, dtype=float, where=where))) * where
+    centred = (temperature - np.float32(sky.split.mean(temperature, seen))) * where
     likelihood = noise.likelihood(world, map_cl, stated.beam)
-    cmb = filter_cmb(world, likelihood, sky.embed(centred), config.solver.filter_tolerance)
+    cmb = filter_cmb(likelihood, sky.embed(centred), config.solver.filter_tolerance)
     filled = np.asarray(cmb.temperature).reshape(sky.shape)
     return Channel(
         name, stated.beam, noise, sky_cl + noise.cl, allowed_cl, map_cl, filled, cmb.status, cmb
@@ -112,18 +112,20 @@ def _without_sources(
     channel, model, sky = under(seen), plan.config.model, plan.sky
     if not model.source_sigma:
         return channel
-    kept = before = np.ones(sky.patch.shape, bool) if seen is None else seen
+    kept = before = np.ones(sky.data_shape, bool) if seen is None else seen
     for _ in range(SOURCE_PASSES):
-        if not (found := world.broadcast(channel.sources(model.source_sigma))).any():
+        if not sky.split.any(found := world.slabs.broadcast(channel.sources(model.source_sigma))):
             break
         kept = kept & ~sky.widened(sky.crop(found), model.source_radius_arcmin)
-        if kept.sum() < before.sum() / 2:
+        if sky.split.mean(kept[before]) < 1 / 2:
             raise InputError(
                 f"model.source_sigma masks over half of {channel.name}. Raise it, lower "
                 "model.source_radius_arcmin, or list the brightest in [[prepare.sources]]."
             )
         channel = under(kept)
-    log.info("%s: sources mask %.2g%% of it", channel.name, 100 * (1 - kept.sum() / before.sum()))
+    log.info(
+        "%s: sources mask %.2g%% of it", channel.name, 100 * (1 - sky.split.mean(kept[before]))
+    )
     return channel
 
 

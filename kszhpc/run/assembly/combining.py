@@ -69,7 +69,7 @@ def combine(
             noise.likelihood(world, power.total, spectra.beam),
             np.array([c.filled for c in channels]),
         )
-        total = filter_cmb(world, likelihood, start, observed.tracers.tolerance).checked()
+        total = filter_cmb(likelihood, start, observed.tracers.tolerance).checked()
     changed = {
         "spectra": spectra,
         "power": power,
@@ -93,11 +93,11 @@ def fit_foregrounds(
     """Also returns the fitted emission in each channel, as a padded map."""
     sky, windows = observed.sky, [channel.window() for channel in channels]
     window = np.sqrt(np.mean(np.square(windows), axis=0))
-    templates = build_templates(world, observed.tracers, tau, dataset.modulations(), window)
+    templates = build_templates(observed.tracers, tau, dataset.modulations(), window)
     overlaps, maps = Overlaps(world, sky, templates, window), []
     fits: list[Emission] = []
     for channel, own in zip(channels, windows, strict=True):
-        share = float(np.mean(own**2) / np.mean(window**2))
+        share = sky.split.sum(own**2) / sky.split.sum(window**2)
         emission, pixels = fit_emission(
             world, templates, overlaps, observed.power, channel, own, share
         )
@@ -122,20 +122,20 @@ def fitted_power(world: World, channels: list[Channel], known: Array) -> Array:
     """What the maps hold beyond their stated noise and what is `known`: (channels, channels, l)."""
     sky, beams = channels[0].noise.sky, np.array([channel.beam for channel in channels])
     seen = np.array([channel.noise.seen() > 0 for channel in channels])
-    if seen.all(0).sum() < LEAST_OVERLAP * seen.sum((1, 2)).min():
+    if sky.split.sum(seen.all(0)) < LEAST_OVERLAP * min(map(sky.split.sum, seen)):
         own = [
             fitted_power(world, [c], known[i, i][None, None])[0, 0] for i, c in enumerate(channels)
         ]
         return np.asarray(np.eye(len(own))[..., None] * own)
     quiet = np.all([channel.noise.quiet() for channel in channels], axis=0)
-    used = np.asarray(quiet if quiet.any() else seen.all(0))
+    used = np.asarray(quiet if sky.split.any(quiet) else seen.all(0))
     window = sky.inner_taper(used, TAPER_PIXELS)
-    if not window.any():
+    if not sky.split.any(window):
         return np.zeros((len(beams), *beams.shape))
     noises = [channel.noise.mean_cl(window**2) for channel in channels]
     known = known + np.eye(len(beams))[..., None] * noises
     maps = np.array([channel.tapered for channel in channels])
-    return world.once(lambda: fit_excess(sky, maps, used, known, beams))
+    return world.once_on_maps(lambda: fit_excess(sky, maps, used, known, beams))
 
 
 def joint_noise(

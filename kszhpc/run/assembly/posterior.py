@@ -8,6 +8,7 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
+from kszhpc.data.checkpoint import Shares
 from kszhpc.inference.likelihood.interface import FilteredCmb
 from kszhpc.inference.model.problem import Problem
 from kszhpc.inference.posteriors.joint import JointPosterior, MeasuredDeterminant, TheoryDeterminant
@@ -24,12 +25,14 @@ WARM_UP_STEPS = (8, 20, 40)  # on an even sky, with masks or foregrounds, and wi
 EPSILON = 3.0
 
 Posterior = VelocityPosterior | JointPosterior | PixelPosterior
+Parts = tuple[Posterior, Solver, jax.Array | Array]
 
 
 class Assembly(NamedTuple):
     posterior: Posterior
     solver: Solver
     temperature: jax.Array | Array  # the CMB map as the posterior has filled it
+    shares: Shares  # of the solver's state
 
 
 def velocity_posterior(world: World, problem: Problem, cmb: FilteredCmb) -> VelocityPosterior:
@@ -50,16 +53,24 @@ def velocity_posterior(world: World, problem: Problem, cmb: FilteredCmb) -> Velo
 
 
 def assemble(world: World, config: Config, problem: Problem) -> Assembly:
+    sky, rings = problem.sky, problem.whitening.split
+    return Assembly(
+        *_parts(world, config, problem),
+        Shares(rings, sky.shared(world)[0].split, sky.band_storage()),
+    )
+
+
+def _parts(world: World, config: Config, problem: Problem) -> Parts:
     if config.solver.coordinates == "pixel":
         return _papers_recipe(world, config, problem)
     if config.model.unknown_fields:
         return _joint(world, config, problem)
     cmb = problem.residual_cmb(world, problem.power.given_templates)
     solver = ConjugateGradients() if config.method == "cg" else _adam(config, problem.masked)
-    return Assembly(velocity_posterior(world, problem, cmb), solver, cmb.temperature)
+    return velocity_posterior(world, problem, cmb), solver, cmb.temperature
 
 
-def _joint(world: World, config: Config, problem: Problem) -> Assembly:
+def _joint(world: World, config: Config, problem: Problem) -> Parts:
     model, power = config.model, problem.power
     fields, corrected = model.unknown_fields, model.marginal_correction
     errors = world.all_bins(problem.sky.modes.pixel_variance(problem.error_power.T))
@@ -71,12 +82,12 @@ def _joint(world: World, config: Config, problem: Problem) -> Assembly:
     unknowns = problem.electrons.unknowns(world, fields, problem.templates)
     if corrected and model.determinant == "measured":
         posterior = JointPosterior(base, unknowns, MeasuredDeterminant(curvature))
-        return Assembly(posterior, _adam(config, problem.masked), cmb.temperature)
+        return posterior, _adam(config, problem.masked), cmb.temperature
     # Until e has followed it, v feels the curvature R[U] as well.
     whitening = problem.prior.whitening(world, problem.response, response.rings)
     base = replace(base, whitening=whitening, preconditioner=None)
     posterior = JointPosterior(base, unknowns, TheoryDeterminant(curvature))
-    return Assembly(posterior, _adam(config, problem.masked, stiff=True), cmb.temperature)
+    return posterior, _adam(config, problem.masked, stiff=True), cmb.temperature
 
 
 def _adam(config: Config, masked: bool, stiff: bool = False) -> Adam:
@@ -95,7 +106,7 @@ def _adam(config: Config, masked: bool, stiff: bool = False) -> Adam:
     return Adam(rates, momentum, 0.9, EPSILON, given.decay, given.decay_steps, back_off=True)
 
 
-def _papers_recipe(world: World, config: Config, problem: Problem) -> Assembly:
+def _papers_recipe(world: World, config: Config, problem: Problem) -> Parts:
     """From the filtered QE. The raw one is so far off at a dense cluster that Adam's second
     moments never recover.
     """
@@ -109,4 +120,4 @@ def _papers_recipe(world: World, config: Config, problem: Problem) -> Assembly:
         ("cmb", given.rate_cmb or 27.0),
     )
     solver = Adam(rates, 0.9, 0.999, 1e-8, given.decay, given.decay_steps)
-    return Assembly(PixelPosterior.build(world, problem, first), solver, problem.filled)
+    return PixelPosterior.build(world, problem, first), solver, problem.filled

@@ -44,11 +44,30 @@ log = logging.getLogger(__name__)
 
 
 def prepare(world: World, config: Config, interrupt: Callable[[], None]) -> None:
-    assert config.prepare
-    with warnings_of_all(world):
-        job = _Preparation(world, config, config.prepare, interrupt)
-        _write(job, interrupt)
-    world.once(job.target.pieces.discard)
+    """The bins are shared out whole, so any ranks beyond their number wait."""
+    settings = config.prepare
+    assert settings
+    groups = settings.agora and find_shells(settings.agora)
+    z_edges = world.once(lambda: _edges(config, groups))
+    needed = min(world.size, len(z_edges) - 1)
+    at_work = world if needed == world.size else world.group(world.rank >= needed, needed)
+    with world.together():
+        if world.rank < needed:
+            with warnings_of_all(at_work):
+                job = _Preparation(at_work, config, settings, z_edges, groups, interrupt)
+                _write(job, interrupt)
+            at_work.once(job.target.pieces.discard)
+
+
+def _edges(config: Config, groups: Any) -> Array:
+    if groups:
+        distances = np.array([groups[0][0].near_mpc_h, *(group[-1].far_mpc_h for group in groups)])
+        chi = distances * 100 / config.cosmology.H0
+        return Universe(config.cosmology, 4 if chi[-1] < 7000 else 10).redshift(chi)
+    survey = config.survey
+    if not survey.z_edges and not {"z_min", "z_max"} <= survey.model_fields_set:
+        raise InputError("[survey] gives no redshift bins. Set z_edges, or z_min, z_max and bins.")
+    return inputs.redshift_edges(config)
 
 
 def _write(job: "_Preparation", interrupt: Callable[[], None]) -> None:
@@ -68,13 +87,17 @@ class _Preparation:
     """Making one checks every header and table, so that a mistake shows before the long work."""
 
     def __init__(
-        self, world: World, config: Config, settings: Prepare, interrupt: Callable[[], None]
+        self,
+        world: World,
+        config: Config,
+        settings: Prepare,
+        z_edges: Array,
+        groups: Any,
+        interrupt: Callable[[], None],
     ) -> None:
         self.world, self.config, self.settings = world, config, settings
-        groups = settings.agora and find_shells(settings.agora)
-        self.z_edges = world.once(lambda: self._edges(groups))
-        self.bins = len(self.z_edges) - 1
-        self.own = world.slab(self.bins)
+        self.z_edges, self.bins = z_edges, len(z_edges) - 1
+        self.own, self.made_from = world.slab(self.bins), ""
         self.target = target = (
             self._curved_target(interrupt) if config.makes_curved else self._flat_target()
         )
@@ -109,7 +132,7 @@ class _Preparation:
                 for part, name in SPECTRA.items()
                 if (path := getattr(settings, f"{part}_table"))
             }
-        self.made_from = world.once(lambda: provenance.record(config))
+        self.made_from = self.made_from or world.once(lambda: provenance.record(config))
         self.cmb_cl, self.shells = inputs.theory(world, config, self.z_edges, 4 * target.length)
         self.density, self.bias = mock_galaxies(config, self.z_edges, self.shells.z)
         self.agora = None
@@ -126,8 +149,10 @@ class _Preparation:
 
     def _curved_target(self, interrupt: Callable[[], None]) -> Target:
         path, rings = self.config.data.path, inputs.whole_sphere(self.config, self.settings.frame)
-        made_from = self.world.once(lambda: provenance.record(self.config))
-        pieces = Pieces(path.with_name(f"{path.name}.pieces"), f"{made_from} {rings}", interrupt)
+        self.made_from = self.world.once(lambda: provenance.record(self.config))
+        pieces = Pieces(
+            path.with_name(f"{path.name}.pieces"), f"{self.made_from} {rings}", interrupt
+        )
 
         def search() -> Arrays:
             box = bounding_box(self.settings, rings)
@@ -136,20 +161,6 @@ class _Preparation:
         found = self.world.once(lambda: pieces.keep("footprint", search))["box"].tolist()
         patch = Rings(rings.count, *found, frame=rings.frame)  # type: ignore[misc]
         return Target(RingArea.of(patch), inputs.band_for(self.config, patch), pieces)
-
-    def _edges(self, groups: Any) -> Array:
-        if groups:
-            distances = np.array(
-                [groups[0][0].near_mpc_h, *(group[-1].far_mpc_h for group in groups)]
-            )
-            chi = distances * 100 / self.config.cosmology.H0
-            return Universe(self.config.cosmology, 4 if chi[-1] < 7000 else 10).redshift(chi)
-        survey = self.config.survey
-        if not survey.z_edges and not {"z_min", "z_max"} <= survey.model_fields_set:
-            raise InputError(
-                "[survey] gives no redshift bins. Set z_edges, or z_min, z_max and bins."
-            )
-        return inputs.redshift_edges(self.config)
 
     def _require_room(self) -> None:
         held = len(self.own) * len(self.settings.catalogues)

@@ -1,6 +1,7 @@
 """Choosing the parts of a problem. Nothing in `inference` asks which kind of part it holds."""
 
 import logging
+import math
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -92,7 +93,7 @@ def build_problem(world: World, plan: Plan, dataset: Dataset, observed: Observed
     prior = prior_for(
         world, plan.config, dataset.header, plan.sky, combined.spectra, combined.tracers
     )
-    problem = _completed(world, combined, prior, None)
+    problem = completed(world, combined, prior, None)
     memory.release_freed()
     if not plan.traits.unresolved:
         return problem
@@ -103,10 +104,10 @@ def build_problem(world: World, plan: Plan, dataset: Dataset, observed: Observed
     rms = np.sqrt(plan.sky.modes.pixel_variance(found.power))
     log.info("the velocity that the bins leave out acts as %.0f to %.0f km/s", rms.min(), rms.max())
     power = CmbPower(plan.sky, combined.spectra, combined.power.template, found.missed_cl)
-    return _completed(world, replace(combined, power=power), prior, found)
+    return completed(world, replace(combined, power=power), prior, found)
 
 
-def _completed(
+def completed(
     world: World, combined: Combined, prior: VelocityPrior, unresolved: Unresolved | None
 ) -> Problem:
     sky, tracers, power, noise = combined.sky, combined.tracers, combined.power, combined.noise
@@ -124,18 +125,17 @@ def _completed(
     if combined.masked and not prior.terms:  # it knows of the velocity alone
         shared = None if tracers.maps.mask_per_bin else tracers.maps.completeness(0)
         seen = (seen * (True if shared is None else sky.pad(shared > 0))).astype(np.float32)
-        factor = whitening.whole(world, whitening.factor)
         preconditioner = MaskPreconditioner.build(
-            sky.modes, sky.band.l_split, factor, response, seen
+            sky.modes, sky.band.l_split, whitening, response, seen
         )
     nuisance: Nuisance = NoNuisance()
     if combined.subtracted and combined.foregrounds:
         templates, overlaps, _ = combined.foregrounds
         gram = overlaps.gram(combined.spectra.beam**2 * inverse_cl)
-        nuisance = Marginalised(templates, Whitener.of(gram, combined.bins, overlaps.count))
+        nuisance = Marginalised(templates, Whitener.of(world, gram, overlaps.count))
     signal = power.ring_power * response.rings  # over the noise, in each mode
     modes = sky.modes.used.sum(1) * sky.data_share
-    coupling = modes @ np.sum(signal / (1 + signal), axis=1) / sky.crop(seen).size
+    coupling = modes @ np.sum(signal / (1 + signal), axis=1) / math.prod(sky.patch.shape)
     return Problem(
         **vars(combined),
         residual_noise=noise,
@@ -145,7 +145,7 @@ def _completed(
         whitening=whitening,
         error_power=errors.error_power(),
         noise_floor=unresolved.noise if unresolved else None,
-        preconditioner=nuisance.preconditioner(world, sky, whitening, preconditioner),
+        preconditioner=nuisance.preconditioner(sky, whitening, preconditioner),
         weights={"gaps": jnp.float32(min(GAP_SHARE * coupling, MOST_GAP_WEIGHT))},
         largest_scale=jnp.float32(np.inf if prior.terms else BRIGHTEST * modes @ signal.sum(1)),
     )

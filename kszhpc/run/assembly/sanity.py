@@ -80,7 +80,9 @@ def check_ivar(sky: Sky, dataset: Dataset) -> None:
         if ivar is None:
             continue
         ratio = (
-            typical_variance(ivar) * sky.pixel_sr / (noise or sky.white_level(temperature, seen))
+            typical_variance(ivar, sky.split)
+            * sky.pixel_sr
+            / (noise or sky.white_level(temperature, seen))
         )
         stated = "cmb/noise_cl" if noise else "the map"
         if not 1 / ABSURD**1.5 < ratio < ABSURD / 10:
@@ -136,14 +138,14 @@ def check_clustering(observed: Observed, source: str) -> None:
     sky, spectra, index = observed.sky, observed.spectra, observed.spectra.bins // 2
     maps, weights = observed.tracers.maps, observed.power.mode_weights(1 / observed.power.total)
     window = maps.completeness(index)
-    window = np.ones(sky.patch.shape, np.float32) if window is None else window
+    window = np.ones(sky.data_shape, np.float32) if window is None else window
     bands = sky.band_powers(np.geomspace(sky.band.l_split, sky.band.l_max, 13))
     modes, model = (
         bands.modes(maps.galaxies(index), window),
         bands.of_spectrum(spectra.observed_gg[index]),
     )
     total = bands.cross(modes, modes)
-    shot = spectra.shot_noise[index] * window.mean() / np.mean(window**2)
+    shot = spectra.shot_noise[index] * sky.split.sum(window) / sky.split.sum(window**2)
     share = bands.of_spectrum(weights * observed.power.template.resolved[index]) * (
         bands.upper - bands.lower
     )

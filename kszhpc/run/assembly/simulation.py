@@ -10,8 +10,10 @@ from kszhpc.config.schema import Config
 from kszhpc.data.header import Header
 from kszhpc.run.assembly import inputs, provenance
 from kszhpc.run.job.progress import Progress
+from kszhpc.run.job.splitting import splits_of
 from kszhpc.simulate.mock import Mock, write_mock
 from kszhpc.sky.grid import Grid
+from kszhpc.sky.kinds import mock_sky
 from kszhpc.sky.patch import ARCMIN, Array, extend
 from kszhpc.theory.galaxies import lsst_bias, lsst_density
 from kszhpc.theory.instrument import Instrument
@@ -68,8 +70,6 @@ def mock_survey(
 def plan_mock(world: World, config: Config) -> Mock:
     assert config.simulate
     patch, model = inputs.patch_of(config), config.model
-    inputs.band_for(config, patch)
-    world.slab(config.survey.bin_count)
     header, instrument, shells, cmb_cl = mock_survey(world, config, patch)
     header = replace(header, made_from=world.once(lambda: provenance.record(config)))
     mixing = header.photo_z.mixing(header.z_edges) if header.photo_z else Mixing.exact(header.bins)
@@ -85,6 +85,10 @@ def plan_mock(world: World, config: Config) -> Mock:
 
 
 def simulate(world: World, config: Config, interrupt: Callable[[], None]) -> None:
+    patch, strips = inputs.patch_of(config), config.cluster.strips
+    sky, bins = mock_sky(patch, inputs.band_for(config, patch)), config.survey.bin_count
+    usable = strips and not world.size % strips  # the config's may be meant for a larger job
+    world = world.split(splits_of(sky, bins, world.size, strips if usable else None)[0].strips)
     mock = plan_mock(world, config)
     header = mock.header
     log.info("simulating %d bins of %d × %d pixels", header.bins, *header.patch.shape)

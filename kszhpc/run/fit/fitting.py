@@ -28,6 +28,7 @@ from kszhpc.run.job.identity import differences
 from kszhpc.run.job.journal import Journal
 from kszhpc.run.job.opening import Opened, opened
 from kszhpc.run.job.process import Job
+from kszhpc.sky.patch import Array
 
 log = logging.getLogger(__name__)
 
@@ -63,9 +64,10 @@ def _detection(world: World, problem: Problem, record: dict[str, Any]) -> dict[s
     return detection
 
 
-def _by_solves(data: Opened, journal: Journal) -> dict[str, Any]:
+def _by_solves(
+    data: Opened, journal: Journal, start: Array, priors: optimiser.Priors
+) -> dict[str, Any]:
     world, config, dataset, identity = data.world, data.plan.config, data.dataset, data.identity
-    start, priors = constraints.start_and_priors(config)
     if data.plan.traits.padded and set(config.fit.parameters) - {"velocity_bias"}:
         log.warning(
             "on a patch that is not periodic only velocity_bias is calibrated; see "
@@ -73,7 +75,7 @@ def _by_solves(data: Opened, journal: Journal) -> dict[str, Any]:
         )
     spectra, shells = data.spectra()
     problem, seen = data.problem(spectra)[0], dataset.observed_at_all
-    sky_fraction = problem.sky.data_share * (1.0 if seen is None else float(seen.mean()))
+    sky_fraction = problem.sky.data_share * (1.0 if seen is None else problem.sky.split.mean(seen))
     model = fit_model(config, problem.power, problem.prior, shells.chi_mpc, sky_fraction)
     # The map seeds the probes too, so that their error averages out over a suite of mocks.
     seeds = [identity["dataset cmb/temperature"], config.fit.seed]
@@ -86,7 +88,7 @@ def _by_solves(data: Opened, journal: Journal) -> dict[str, Any]:
 def fit(job: Job) -> dict[str, Any]:
     """Run or resume the fit, and return what it writes to fit.json."""
     world, config, watch = job.world, fit_config(job.config), job.watch()
-    constraints.start_and_priors(config)
+    start = constraints.start_and_priors(config)
     folder = config.output.directory
     with opened(job, config, watch, fitting=True) as (data, _):
         dataset, identity = data.dataset, dict(data.identity)
@@ -109,7 +111,11 @@ def fit(job: Job) -> dict[str, Any]:
             if before["converged"] or not config.fit.max_steps:
                 log.info("%s already holds this fit; pass --overwrite to run it again", folder)
                 return before
-        record = fit_compressed(data, watch, journal) if compresses else _by_solves(data, journal)
+        record = (
+            fit_compressed(data, watch, journal, *start)
+            if compresses
+            else _by_solves(data, journal, *start)
+        )
         record |= {
             "large_scale_galaxies": config.model.galaxy_prior,
             "relative_to": reference_of(config, dataset),

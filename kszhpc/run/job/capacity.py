@@ -1,12 +1,14 @@
 """How much memory and disk a job needs, from its shapes alone."""
 
 import math
+from collections.abc import Iterator
 
 from kszhpc.cluster import devices, gpus, memory
 from kszhpc.cluster.world import World, slab
 from kszhpc.config.schema import Config
 from kszhpc.errors import InputError
 from kszhpc.run.job.plan import Plan, plan_either_way
+from kszhpc.run.job.splitting import Split, possible_splits, splits_of
 
 # Measured on the CPU, as the resident size that the arrays below do not explain.
 BASE_BYTES = {"cg": 0.38e9, "adam": 0.46e9}
@@ -15,6 +17,7 @@ MASKED_WORKING_MAPS = 20
 CHANNEL_MAPS, FOREGROUND_MAPS = 24, 28  # the first is an estimate
 PIXEL_RECIPE_MAPS = 26
 CUDA_HOST_BYTES = 1.5e9  # an allowance for JAX with CUDA's libraries
+MOST_RANKS, MOST_LISTED = 4096, 256
 
 
 class Capacity:
@@ -43,67 +46,87 @@ class Capacity:
     def checkpoint_gb(self) -> float:
         return self._saved / 1e9
 
-    def memory_gb(self, ranks: int) -> float:
-        """The peak of the rank with the most bins."""
-        return self._holding_gb(math.ceil(self.bins / ranks))
+    def _share(self, split: Split) -> float:
+        """Of every map."""
+        return split.rows / self.sky.shape[0]
 
-    def _holding_gb(self, held: int) -> float:
-        matrices = 16 * len(self.sky.modes.used) * held * self.bins
-        large_scales = self._velocity * (8 * self.bins + 12 * held) + matrices
-        maps = held * self._bin + self._working
+    def memory_gb(self, split: Split) -> float:
+        """The peak of the rank with the most bins and rows."""
+        matrices = 16 * len(self.sky.modes.used) * self.bins**2 / split.ranks
+        large_scales = self._velocity * (8 * self.bins / split.ranks + 12 * split.bins) + matrices
+        maps = (split.bins * self._bin + self._working) * self._share(split)
         return (BASE_BYTES[self.config.method] + maps + large_scales) / 1e9
 
-    def host_gb(self, ranks: int) -> float:
+    def host_gb(self, split: Split) -> float:
         """What a rank that computes on a GPU needs of its node. It is not measured on one."""
-        return (CUDA_HOST_BYTES + self._working + math.ceil(self.bins / ranks) * self._mixing) / 1e9
+        maps = (self._working + split.bins * self._mixing) * self._share(split)
+        return (CUDA_HOST_BYTES + maps) / 1e9
 
-    def fewest_ranks(self, usable_gb: float) -> int | None:
-        return next((n for n in range(1, self.bins + 1) if self.memory_gb(n) <= usable_gb), None)
+    def split_for(self, ranks: int, usable_gb: float) -> Split:
+        """The best that fits, or else the smallest."""
+        splits = splits_of(self.sky, self.bins, ranks, self.config.cluster.strips)
+        fitting = (split for split in splits if self.memory_gb(split) <= usable_gb)
+        return next(fitting, min(splits, key=self.memory_gb))
 
     def _advice(self, device_gb: float, share: float = 1.0) -> str:
         """For devices of which that `share` can be used."""
-        fewest = self.fewest_ranks(device_gb * share)
-        if fewest is None:
-            least = self.memory_gb(self.bins)
-            return f"no number of ranks fits {device_gb:.3g} GB each; one bin needs {least:.3g} GB"
-        return f"fewest ranks that fit {device_gb:.3g} GB each: {fewest}"
+        least, strips = math.inf, self.config.cluster.strips
+        for ranks in range(1, MOST_RANKS if self.sky.splits_rows else self.bins + 1):
+            for split in possible_splits(self.sky, self.bins, ranks, strips):
+                if (least := min(least, self.memory_gb(split))) <= device_gb * share:
+                    how = f", as {split}" * (split.strips > 1)
+                    return f"fewest ranks that fit {device_gb:.3g} GB each: {ranks}{how}"
+            if ranks >= self.bins and BASE_BYTES[self.config.method] > 1e9 * device_gb * share:
+                break
+        return f"no number of ranks fits {device_gb:.3g} GB each; one bin needs {least:.3g} GB"
 
-    def require(self, world: World, placement: devices.Placement, on_gpu: bool) -> None:
+    def require(self, world: World, placement: devices.Placement, on_gpu: bool) -> Split:
         """Refuse a job that cannot fit."""
         with world.together():
             stated, on_host = self.config.cluster.memory_gb, memory.node_gb() / placement.local_size
             share = gpus.memory_share() if on_gpu and stated else 1.0
             device_gb = stated or (gpus.in_use().memory_gb if on_gpu else None) or on_host
-            if (needed := self.memory_gb(world.size)) > device_gb * share:
-                raise InputError(
-                    f"a rank needs about {needed:.3g} GB of memory, but has {device_gb * share:.3g} "
-                    f"GB ({self._advice(device_gb, share)}). Use more devices or nodes, a smaller "
-                    'patch or model.posterior = "velocity"; or correct cluster.memory_gb.'
-                )
-            if on_gpu and (needed := self.host_gb(world.size)) > on_host:
-                raise InputError(
-                    f"beside its GPU a rank needs about {needed:.3g} GB of the node's memory, but "
-                    f"has {on_host:.3g} GB. Ask Slurm for more, as with --mem-per-cpu."
-                )
+        device_gb, on_host = map(min, zip(*world.gather((device_gb, on_host)), strict=True))
+        split = self.split_for(world.size, device_gb * share)
+        if (needed := self.memory_gb(split)) > device_gb * share:
+            raise InputError(
+                f"a rank needs about {needed:.3g} GB of memory, but has {device_gb * share:.3g} "
+                f"GB ({self._advice(device_gb, share)}). Use more devices or nodes, a smaller "
+                'patch or model.posterior = "velocity"; or correct cluster.memory_gb.'
+            )
+        if on_gpu and (needed := self.host_gb(split)) > on_host:
+            raise InputError(
+                f"beside its GPU a rank needs about {needed:.3g} GB of the node's memory, but "
+                f"has {on_host:.3g} GB. Ask Slurm for more, as with --mem-per-cpu."
+            )
+        return split
+
+    def _ranks(self, split: Split) -> Iterator[str]:
+        cuts = self.sky.strip_cuts(split.strips) or ()
+        for rank in range(min(split.ranks, MOST_LISTED)):
+            strip, own = rank // split.slabs, slab(self.bins, split.slabs, rank % split.slabs)
+            first, end = cuts[strip : strip + 2]
+            size = self.memory_gb(split._replace(bins=len(own), rows=end - first))
+            rows = f", rows {first}-{end - 1}" * (split.strips > 1)
+            yield f"  rank {rank}: bins {own[0]}-{own[-1]}{rows}, {size:.2f} GB"
+        if split.ranks > MOST_LISTED:
+            yield f"  and {split.ranks - MOST_LISTED} more"
 
     def describe(self, ranks: int) -> str:
-        posterior = self.config.model.posterior
-        lines = [f"{posterior}: {self.bins} bins of {self.sky}", f"ranks: {ranks}"]
-        for rank in range(ranks):
-            own = slab(self.bins, ranks, rank)
-            lines.append(
-                f"  rank {rank}: bins {own[0]}-{own[-1]}, {self._holding_gb(len(own)):.2f} GB"
-            )
-        lines += [
-            f"memory of the largest rank: {self.memory_gb(ranks):.2f} GB",
+        device_gb, on_cpu = self.config.cluster.memory_gb, self.config.cluster.device == "cpu"
+        share = 1.0 if on_cpu else gpus.memory_share()
+        split = self.split_for(ranks, (device_gb or math.inf) * share)
+        lines = [
+            f"{self.config.model.posterior}: {self.bins} bins of {self.sky}",
+            f"ranks: {ranks}" + f", as {split}" * (split.strips > 1),
+            *self._ranks(split),
+            f"memory of the largest rank: {self.memory_gb(split):.2f} GB",
             f"checkpoint size: {self.checkpoint_gb():.3g} GB (two are kept)",
         ]
-        device_gb, share = self.config.cluster.memory_gb, 1.0
-        if self.config.cluster.device != "cpu":
-            share = gpus.memory_share()
+        if not on_cpu:
             lines.append(
                 f"on GPUs: {share:.0%} of a device is usable, and a rank also needs "
-                f"{self.host_gb(ranks):.1f} GB of its node's memory"
+                f"{self.host_gb(split):.1f} GB of its node's memory"
             )
         lines += [
             self._advice(size, share) for size in ([device_gb] if device_gb else (16, 40, 80))
@@ -114,11 +137,8 @@ class Capacity:
 def dry_run(config: Config, ranks: int) -> str:
     plan = plan_either_way(config)
     plan.warn_of_idle_keys(config)
-    capacity = Capacity(plan)
-    if not 1 <= ranks <= capacity.bins:
-        raise InputError(
-            f"{ranks} ranks for {capacity.bins} redshift bins: use 1 to {capacity.bins}."
-        )
+    if ranks < 1:
+        raise InputError(f"{ranks} ranks for {plan.bins} redshift bins: use 1 to {plan.bins}.")
     unknown = config.prepare and config.makes_curved and not config.data.path.exists()
     note = "\nThis is for the whole sphere. Run kszhpc-prepare first to plan for the footprint."
-    return capacity.describe(ranks) + note * bool(unknown)
+    return Capacity(plan).describe(ranks) + note * bool(unknown)

@@ -15,21 +15,26 @@ from kszhpc.data.network import read_network
 from kszhpc.data.stored import checksum
 from kszhpc.run.assembly.spectra import galaxy_maps, photo_z_for
 from kszhpc.sky.patch import Array
+from kszhpc.sky.row_split import RowSplit
 
 Identity = dict[str, Any]
 
 _MAPS = {"cmb/temperature", "cmb/mask", "cmb/ivar", OVERDENSITY, "galaxies/mask"}
 
 
-def _moments(galaxies: Array, completeness: Array | None, areas: Array) -> list[float]:
+def _moments(
+    galaxies: Array, completeness: Array | None, areas: Array, split: RowSplit
+) -> list[float]:
     """From some of the rows. Pixels count by their area, since those near a pole are far noisier."""
-    rows = slice(None, None, 1 + galaxies.size // 300_000)
+    step = 1 + split.total * galaxies.shape[1] // 300_000
+    rows = slice(-split.own.start % step, None, step)
     seen = np.ones(galaxies[rows].shape, bool) if completeness is None else completeness[rows] > 0
-    sample, weights = galaxies[rows][seen], np.broadcast_to(areas, galaxies.shape)[rows][seen]
-    if not sample.size:
+    sample = galaxies[rows][seen]
+    weights = np.broadcast_to(split.of_rows(areas), galaxies.shape)[rows][seen]
+    if not split.any(seen):
         return [0, -1, np.nan]
-    mean = np.average(sample, weights=weights)
-    return [mean, sample.min(), np.average((sample - mean) ** 2, weights=weights)]
+    mean = split.mean(sample, weights)
+    return [mean, split.min(sample), split.mean((sample - mean) ** 2, weights)]
 
 
 def inspect(world: World, config: Config, dataset: Dataset) -> tuple[Identity, Array]:
@@ -38,24 +43,29 @@ def inspect(world: World, config: Config, dataset: Dataset) -> tuple[Identity, A
     Also returns the mean, least value and variance of each bin where it is observed.
     """
     header, maps, sums, moments = dataset.header, galaxy_maps(config, dataset), [], []
+    split = dataset.split
     with world.together():
         data = {
-            "cmb/temperature": checksum(dataset.temperature),
-            "cmb/mask": checksum(dataset.observed),
-            "cmb/ivar": checksum(dataset.ivar),
+            "cmb/temperature": split.checksum(dataset.temperature),
+            "cmb/mask": split.checksum(dataset.observed),
+            "cmb/ivar": split.checksum(dataset.ivar),
         }
         for a in world.slab(header.bins):
             galaxies, weights = maps.galaxies(a), maps.completeness(a)
-            sums.append([checksum(galaxies), checksum(weights) if maps.mask_per_bin else 0])
-            moments.append(_moments(galaxies, weights, header.patch.areas))
+            sums.append(
+                [split.checksum(galaxies), split.checksum(weights) if maps.mask_per_bin else 0]
+            )
+            moments.append(_moments(galaxies, weights, header.patch.areas, split))
         shared_mask = None if maps.mask_per_bin else maps.completeness(0)
         for name in (f"{group}/{entry}" for group in ENTRIES for entry in ENTRIES[group]):
-            if name in dataset and name not in _MAPS:
+            if name == "cmb/modulations" and name in dataset:
+                data[name] = split.checksum(dataset.rows(name, dtype=float))
+            elif name in dataset and name not in _MAPS:
                 dataset.shape(name)
                 data[name] = checksum(dataset.read(name, dtype=float))
     every = world.all_bins(np.array(sums, np.uint32))
     data[OVERDENSITY] = checksum(every[:, 0])
-    data["galaxies/mask"] = checksum(every[:, 1], shared_mask)
+    data["galaxies/mask"] = split.checksum(shared_mask, checksum(every[:, 1]))
     identity: Identity = {f"dataset {name}": value for name, value in data.items()}
     identity["dataset shape"] = [header.bins, *header.patch.shape]
     identity["dataset pixel_arcmin"] = header.patch.pixel_arcmin

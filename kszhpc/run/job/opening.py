@@ -39,6 +39,9 @@ class Opened:
 
     @classmethod
     def of(cls, world: World, plan: Plan, dataset: Dataset) -> "Opened":
+        """For this rank's strip."""
+        plan = plan.among(world)
+        dataset = dataset.on_rows(plan.sky.data_split)
         dataset.instrument(plan.sky.band)
         return cls(world, plan, dataset, *inspect(world, plan.config, dataset))
 
@@ -81,14 +84,14 @@ class Opened:
         if traits.masked:
             log.info("filling the masks of the CMB maps")
         observed = observe(world, self.plan, dataset, spectra)
-        powers = world.once(lambda: sanity.stated_powers(observed))
+        powers = world.once_on_maps(lambda: sanity.stated_powers(observed))
         for label, power in zip(sanity.labels(observed, source), powers, strict=True):
             if wanted and traits.fitting:  # the kSZ's power is not known yet
                 sanity.refuse_absurd_cmb(power, label)
             elif wanted:
                 sanity.check_cmb(power, label, traits.masked and config.model.masking == "apodise")
         if wanted and traits.searched and config.model.spectra != "measured":
-            world.once(lambda: sanity.check_clustering(observed, source))
+            world.once_on_maps(lambda: sanity.check_clustering(observed, source))
         return observed, powers
 
     def combined(self, spectra: Spectra) -> Combined:
@@ -104,7 +107,7 @@ class Opened:
         sanity.check_foregrounds(problem, source)
         if not (traits.noise_fitted or traits.marginalised or len(powers) > 1):
             return problem, powers[0]
-        return problem, world.once(lambda: sanity.total_power(problem))
+        return problem, world.once_on_maps(lambda: sanity.total_power(problem))
 
 
 @contextmanager
@@ -113,7 +116,7 @@ def opened(
 ) -> Iterator[tuple[Opened, str]]:
     """With the output directory locked. `config` is the job's as the command has adapted it.
 
-    Also gives the kind of device.
+    Also gives the kind of device. From here on a job's ranks are the `world` of what is opened.
     """
     world, platform = job.world, devices.start_jax(job.world, config.cluster)
     unknown_size = config.prepare and config.makes_curved
@@ -123,9 +126,8 @@ def opened(
         directory.claimed(world, config.output.directory),
         open_dataset(world, config, watch.interrupt) as dataset,
     ):
-        world.slab(dataset.header.bins)
         with world.together():
             plan = plan_of(config, dataset, fitting)
         plan.warn_of_idle_keys(job.config)
-        Capacity(plan).require(world, job.placement, platform == "gpu")
-        yield Opened.of(world, plan, dataset).continuing(), platform
+        split = Capacity(plan).require(world, job.placement, platform == "gpu")
+        yield Opened.of(world.split(split.strips), plan, dataset).continuing(), platform

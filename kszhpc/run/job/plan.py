@@ -3,6 +3,7 @@
 import logging
 from typing import NamedTuple
 
+from kszhpc.cluster.world import World
 from kszhpc.config.combinations import Traits, conflicts
 from kszhpc.config.idle_keys import MAKING, idle_keys
 from kszhpc.config.schema import Config
@@ -31,6 +32,10 @@ class Plan(NamedTuple):
         """Under the model of 0.1.0."""
         off = dict.fromkeys(("marginalised", "noise_fitted", "unresolved"), False)
         return self._replace(traits=self.traits._replace(released=True, **off))
+
+    def among(self, world: World) -> "Plan":
+        """For this rank's strip."""
+        return self._replace(sky=self.sky.among(world.strips))
 
     def warn_of_idle_keys(self, config: Config) -> None:
         """`config` is the user's own. The command that makes the dataset sees to its sections."""
@@ -81,14 +86,21 @@ def _checked(config: Config, patch: Grid, bins: int, traits: Traits) -> Plan:
     return Plan(config, sky_for(config, patch, not traits.padded), bins, traits)
 
 
+def _is_uneven(config: Config, dataset: Dataset) -> bool:
+    """A curved map may be too large for one rank to read, so there any mask counts."""
+    if dataset.header.curved:
+        return any(name in dataset for name in ("cmb/ivar", "cmb/mask", "galaxies/mask"))
+    masked = "cmb/ivar" in dataset or dataset.observed is not None
+    return masked or is_incomplete(galaxy_maps(config, dataset))
+
+
 def plan_of(config: Config, dataset: Dataset, fitting: bool = False) -> Plan:
     header = dataset.header
     if config.model.galaxy_prior:
         dataset.require_large_scales()
     padded = _has_edge(header.patch, header.periodic)
-    uneven = padded or header.channels > 1 or "cmb/ivar" in dataset or dataset.observed is not None
     traits = Traits(
-        masked=uneven or is_incomplete(galaxy_maps(config, dataset)),
+        masked=padded or header.channels > 1 or _is_uneven(config, dataset),
         padded=padded,
         curved=header.curved,
         photo_z=photo_z_for(config, header) is not None,

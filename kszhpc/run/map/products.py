@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 DEFAULT_NULL_TESTS = 2
 
-Arrays = dict[str, Array]
+Arrays = dict[str, Any]  # arrays, or blocks of full-size maps
 
 
 def under(group: str, arrays: Arrays) -> Arrays:
@@ -101,20 +101,22 @@ class Products:
     def _cmb_arrays(self, assembly: Assembly, position: Tree, coefficients: Array) -> Arrays:
         """The kSZ map, Σ f_a (1 + δe_a) v_a, the CMB map with it taken out, and tests of both.
 
-        Only the first rank gets them.
+        Only the first slab gets them.
         """
         world, problem, sky, dataset = self.world, self.problem, self.problem.sky, self.dataset
-        resolved = world.device_sum(superpose(sky.synthesis, problem.templates, coefficients))
+        slabs = world.slabs
+        resolved = slabs.device_sum(superpose(sky.synthesis, problem.templates, coefficients))
         fitted, beam = assembly.posterior.ksz(position, resolved), problem.spectra.beam
-        bulk = world.sum(np.tensordot(problem.spectra.ksz_amplitude[problem.bins], coefficients, 1))
+        bulk = slabs.sum(np.tensordot(problem.spectra.ksz_amplitude[problem.bins], coefficients, 1))
         explained = resolved
         if problem.subtracted:
-            explained = world.device_sum(
+            explained = slabs.device_sum(
                 emitted(sky.synthesis, problem.templates, problem.nuisance, coefficients, position)
             )
-        arrays, tested = {}, {}
+        arrays: Arrays = {}
+        tested = {}
         with world.together():
-            if world.rank in (0, world.size - 1):  # which share the two tests
+            if slabs.rank in (0, slabs.size - 1):  # which share the two tests
                 large = np.reshape(sky.synthesis.to_map(bulk.astype(np.float32)), sky.shape)
                 large = sky.weighted(np.asarray(large))
                 ksz = np.reshape(fitted, sky.shape) + large
@@ -125,7 +127,7 @@ class Products:
                     cleaned if dataset.observed is None else cleaned * dataset.observed
                 )
             if (
-                world.is_root
+                slabs.is_root
             ):  # unknown fields are fitted to the noise too, so they stay out of this
                 left = problem.noise.combined(np.asarray(assembly.temperature))
                 left = left - sky.filtered(
@@ -135,17 +137,23 @@ class Products:
                     problem.power, problem.noise, left, problem.power.given_templates
                 )
                 arrays |= under("residual_power", powers)
-            if world.rank == world.size - 1 and dataset.temperature.ndim == 2:
+            if slabs.rank == slabs.size - 1 and dataset.temperature.ndim == 2:
                 tested = self._cleaning(arrays)
+        maps = ("ksz", "cmb_cleaned")
+        arrays = {
+            n: sky.data_split.block(a) if n in maps else a
+            for n, a in arrays.items()
+            if slabs.is_root
+        }
         return arrays | under("cleaning", world.broadcast(tested, world.size - 1))
 
     def _cleaning(self, arrays: Arrays) -> Arrays:
         dataset, truths = self.dataset, {"cmb": "truth/cmb", "true_ksz": "truth/ksz"}
         if not all(
-            n in dataset and dataset.shape(n) == arrays["ksz"].shape for n in truths.values()
+            n in dataset and dataset.shape(n) == dataset.header.patch.shape for n in truths.values()
         ):
             return {}
-        maps = {short: dataset.read(name) for short, name in truths.items()}
+        maps = {short: dataset.rows(name) for short, name in truths.items()}
         maps |= {"observed": dataset.temperature, "cleaned": arrays["cmb_cleaned"]}
         maps["ksz"] = arrays["ksz"]
         return cleaning_test(self.problem.sky, dataset.observed, maps)

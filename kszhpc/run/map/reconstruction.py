@@ -32,21 +32,22 @@ def reconstruct(job: Job) -> dict[str, Any]:
     world, config, watch = job.world, job.config, job.watch()
     with opened(job, config, watch) as (data, platform):
         plan, identity = data.plan, data.identity
-        solve = Solve(world, config, watch, identity, plan.bins, plan.traits.masked)
+        solve = Solve(data.world, config, watch, identity, plan.traits.masked)
         if summary := world.once(lambda: directory.finished(config, identity, solve.max_steps)):
             folder = config.output.directory
             log.info("%s already holds this job's result; pass --overwrite to run it again", folder)
             return summary
         log.info(
-            "%s by %s: %d bins of %s on %d %s rank%s",
+            "%s by %s: %d bins of %s on %d %s rank%s%s",
             *(config.model.posterior, config.method, plan.bins, plan.sky),
             *(world.size, platform.upper(), "s" * (world.size > 1)),
+            f", in {data.world.strips.size} strips" * (data.world.strips.size > 1),
         )
         return _run(job, data, solve, platform)
 
 
 def _run(job: Job, data: Opened, solve: Solve, platform: str) -> dict[str, Any]:
-    world, config, dataset = job.world, job.config, data.dataset
+    world, config, dataset = data.world, job.config, data.dataset
     folder, overwrite = config.output.directory, config.output.overwrite
     candidates = world.once(lambda: directory.resumable(folder, data.identity, overwrite))
     spectra, shells = data.spectra()
@@ -57,7 +58,7 @@ def _run(job: Job, data: Opened, solve: Solve, platform: str) -> dict[str, Any]:
     assembly = assemble(world, config, problem)
     solve.watch.check_signals()
     memory.release_freed()
-    position = solve.run(assembly.solver, assembly.posterior, candidates)["position"]
+    position = solve.run(assembly, candidates)["position"]
     seconds = time.monotonic() - dataset.seconds_reading - began
     summary = _summary(job, data, solve, platform, seconds)
 
@@ -79,7 +80,9 @@ def _run(job: Job, data: Opened, solve: Solve, platform: str) -> dict[str, Any]:
         arrays = {name: values[row] for name, values in binned.items()}
         if config.output.densities:
             tau = problem.sky.extract(electrons(assembly.posterior, position, row))
-            arrays["electrons"] = tau / np.float32(spectra.ksz_amplitude[index])
+            arrays["electrons"] = dataset.split.block(
+                tau / np.float32(spectra.ksz_amplitude[index])
+            )
         return arrays
 
     def finish() -> Contents:
@@ -105,6 +108,7 @@ def _summary(job: Job, data: Opened, solve: Solve, platform: str, seconds: float
         "bins": data.plan.bins,
         "pixels": list(data.dataset.header.patch.shape),
         "ranks": job.world.size,
+        "strips": data.world.strips.size,
         "nodes": len({placement.host for placement in placements}),
         "device": platform,
         "threads": job.placement.threads,

@@ -15,7 +15,8 @@ from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data import checkpoint
 from kszhpc.errors import KszError, Stopped
-from kszhpc.inference.solvers.interface import Solver, State, agreed
+from kszhpc.inference.solvers.interface import State
+from kszhpc.run.assembly.posterior import Assembly
 from kszhpc.run.job import directory
 from kszhpc.run.job.identity import Identity
 from kszhpc.run.job.process import Watch
@@ -37,7 +38,6 @@ class Solve:
     config: Config
     watch: Watch
     identity: Identity
-    bins: int
     masked: bool
     history: list[list[float]] = field(default_factory=list)
     resumed_from: int = 0
@@ -57,10 +57,9 @@ class Solve:
     def done(self) -> bool:
         return self.converged or len(self.history) >= self.max_steps
 
-    def run(
-        self, solver: Solver, posterior: Any, candidates: list[tuple[Path, checkpoint.Record]]
-    ) -> State:
-        state = self._resume(solver, posterior, candidates) or solver.start(posterior)
+    def run(self, assembly: Assembly, candidates: list[tuple[Path, checkpoint.Record]]) -> State:
+        solver, posterior = assembly.solver, assembly.posterior
+        state = self._resume(assembly, candidates) or solver.start(posterior)
         saved_at, watched = time.monotonic(), self.world.watchdog.steps()
         with Progress("step", self.max_steps, len(self.history), every_update=True) as progress:
             while not self.done:
@@ -71,14 +70,14 @@ class Solve:
                     self._record(state, progress)
                 reason = None if self.done else self.watch.reason(self._seconds_needed(state))
                 if reason or self.world.broadcast(self._due(time.monotonic() - saved_at)):
-                    path = self._save(state)
+                    path = self._save(state, assembly.shares)
                     saved_at = time.monotonic()
                     if reason:
                         raise Stopped(
                             f"stopped by {reason} at step {len(self.history)}, saved in {path}. "
                             "Run the same command again to continue."
                         )
-        return state | {"position": agreed(self.world, state["position"])}
+        return state
 
     def outcome(self) -> dict[str, Any]:
         value, convergence = self.history[-1]
@@ -94,12 +93,12 @@ class Solve:
             )
 
     def _resume(
-        self, solver: Solver, posterior: Any, candidates: list[tuple[Path, checkpoint.Record]]
+        self, assembly: Assembly, candidates: list[tuple[Path, checkpoint.Record]]
     ) -> State | None:
         for path, record in candidates:
             try:
-                like = jax.eval_shape(solver.start, posterior)
-                state: State = checkpoint.load(self.world, path, self.bins, like)
+                like = jax.eval_shape(assembly.solver.start, assembly.posterior)
+                state: State = checkpoint.load(self.world, path, assembly.shares, like)
             except checkpoint.DamagedCheckpoint as error:
                 self.world.once(partial(directory.set_aside, path, error))
                 continue
@@ -154,12 +153,12 @@ class Solve:
             by_steps = settings.every_steps > 0 and step % settings.every_steps == 0
         return by_steps or 0 < 60 * settings.every_minutes < seconds_unsaved
 
-    def _save(self, state: State) -> Path:
+    def _save(self, state: State, shares: checkpoint.Shares) -> Path:
         started, folder = time.monotonic(), self.config.output.directory / directory.CHECKPOINTS
         with self.world.together(), writing(folder):
             folder.mkdir(exist_ok=True)
         record = checkpoint.Record(self.identity, self.history)
-        path = checkpoint.save(self.world, folder, self.bins, state, record)
+        path = checkpoint.save(self.world, folder, shares, state, record)
         self.checkpoint_seconds.append(time.monotonic() - started)
         how = ""
         if self.world.size > 1 and len(self.checkpoint_seconds) == 1:

@@ -80,7 +80,7 @@ def large_scale_data(data: Opened, watch: Watch, galaxies: bool = True) -> Large
         watch.check_signals()
         log.info("compressing %d bins to l ≤ %d", bins, l_max)
         found = measure(world, combined)
-        return world.once(lambda: vars(compress(sky, found, l_max, np.asarray(edges))))
+        return world.once_on_maps(lambda: vars(compress(sky, found, l_max, np.asarray(edges))))
 
     compressed = Compressed(
         **Journal(watch, config.output.directory / FOLDER, identity).piece("data", compute)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import nnls
 
+from kszhpc.cluster.exchanges import Exchange
 from kszhpc.errors import InputError
 from kszhpc.run.studies.scaling import POINTS
 
@@ -17,6 +18,7 @@ Row = dict[str, Any]
 
 PROJECTED_RANKS = (3, 4, 6, 8, 12, 15, 20, 30, 40, 60, 80, 120, 240)
 PARTS = ("compute_seconds", "communication_seconds", "io_seconds")
+EAGER_BYTES = 2**16
 
 
 @dataclass(frozen=True)
@@ -24,10 +26,26 @@ class Interconnect:
     bandwidth_gbs: float
     latency_us: float
 
-    def allreduce_seconds(self, size_bytes: float, ranks: int) -> float:
-        """Reduce-scatter, then allgather (Thakur, Rabenseifner & Gropp 2005)."""
-        volume = 2 * (ranks - 1) / ranks * size_bytes / (self.bandwidth_gbs * 1e9)
-        return volume + 2 * math.ceil(math.log2(ranks)) * self.latency_us * 1e-6
+    def seconds(self, exchange: Exchange) -> float:
+        """By the usual algorithms (Thakur, Rabenseifner & Gropp 2005). A large message waits for its
+        receiver's answer, and so crosses the link three times.
+        """
+        ranks, size = exchange.ranks, exchange.size_bytes
+        rounds, others = math.ceil(math.log2(ranks)), (ranks - 1) / ranks
+        large = size > EAGER_BYTES
+        volume, messages = {
+            "sum": (2 * others * size, 2 * rounds) if large else (rounds * size, rounds),
+            "swap": (others * size, ranks - 1 if size / ranks > 256 else rounds),
+            "gather": ((ranks - 1) * size, rounds),
+            "first": (rounds * size, rounds),
+            "pass": (size, 1),
+        }[exchange.kind]
+        trips = messages * (3 if volume > messages * EAGER_BYTES else 1)
+        return volume / (self.bandwidth_gbs * 1e9) + trips * self.latency_us * 1e-6
+
+    def step_seconds(self, row: Row) -> float:
+        """Of the exchanges that were counted in a step."""
+        return sum(count * self.seconds(Exchange(*one)) for *one, count in row["exchanges"])
 
     def __str__(self) -> str:
         return f"{self.bandwidth_gbs:g} GB/s and {self.latency_us:g} µs"
@@ -48,21 +66,37 @@ def read_points(folder: Path) -> list[Row]:
         raise InputError(
             f"{folder} mixes posteriors or devices. Give each study its own directory."
         )
-    return [
-        row | {"kind": "oversubscribed" if row["oversubscribed"] else "measured"} for row in rows
-    ]
+    return [{"strips": 1, "kind": _kind(row)} | row for row in rows]
 
 
-def _terms(ranks: int, bins: int, pixels: int) -> list[float]:
+def _kind(row: Row) -> str:
+    if row.get("alone"):
+        return "projection"
+    return "oversubscribed" if row["oversubscribed"] else "measured"
+
+
+def share_series(rows: list[Row], network: Interconnect) -> Iterator[Row]:
+    """Projections from the ranks that were timed alone. Their checkpoints are left out."""
+    groups: dict[tuple[int, int], list[Row]] = {}
+    for row in sorted((row for row in rows if row.get("alone")), key=lambda row: row["ranks"]):
+        more = {"communication_seconds": network.step_seconds(row), "io_seconds": 0.0}
+        row = row | more | {"basis": "share", "network": str(network)}
+        groups.setdefault((row["bins"], row["pixels"]), []).append(row)
+    for group in groups.values():
+        yield from _series("strong", group, group[0])
+
+
+def _terms(ranks: int, bins: int, pixels: int, strips: int = 1) -> list[float]:
     """The work of the rank with the most bins, and the work that every rank repeats."""
     transform = pixels**2 * math.log2(pixels**2)
-    return [math.ceil(bins / ranks) * transform, transform]
+    return [math.ceil(bins * strips / ranks) / strips * transform, transform]
 
 
 class CostModel:
     """compute = (a × bins on a rank + b) × N log N, fitted to the runs that had their own cores.
 
-    Communication comes from the stated network, and a checkpoint from the fastest measured rate.
+    It is rough beside a rank that is timed alone. Communication is that of an unmasked step by slabs
+    on the stated network, and a checkpoint goes at the fastest measured rate.
     """
 
     def __init__(self, rows: list[Row], network: Interconnect) -> None:
@@ -72,7 +106,9 @@ class CostModel:
             raise InputError(
                 "every run was oversubscribed, so none can be projected. Add one with fewer ranks."
             )
-        design = np.array([_terms(r["ranks"], r["bins"], r["pixels"]) for r in self._rows])
+        design = np.array(
+            [_terms(r["ranks"], r["bins"], r["pixels"], r.get("strips", 1)) for r in self._rows]
+        )
         design /= np.array([[max(row["compute_seconds"], 1e-6)] for row in self._rows])
         if np.linalg.matrix_rank(design) < 2:
             design[:, 1] = 0
@@ -84,19 +120,22 @@ class CostModel:
             self._rows, key=lambda row: (abs(math.log(row["pixels"] / pixels)), -row["bins"])
         )
         area, depth = (pixels / like["pixels"]) ** 2, bins / like["bins"]
-        sizes = (like["map_bytes"] * area, like["velocity_bytes"] * area * depth)
-        copied = sizes[1] + like.get("gap_bytes", 0) * area  # a broadcast costs as an allreduce
+        one_map, velocity = like["map_bytes"] * area, like["velocity_bytes"] * area * depth
+        exchanges = [("sum", one_map), ("gather", one_map / ranks)]
+        exchanges += 2 * [("swap", one_map / ranks), ("swap", velocity / ranks)]
         pace = min(row["io_seconds"] / row["checkpoint_gb"] for row in self._rows)
         return {
             "kind": "projection",
+            "basis": "fit",
             "ranks": ranks,
+            "strips": 1,
             "bins": bins,
             "pixels": pixels,
             "posterior": like["posterior"],
             "device": like["device"],
             "compute_seconds": float(self.coefficients @ _terms(ranks, bins, pixels)),
             "communication_seconds": sum(
-                self.network.allreduce_seconds(size, ranks) for size in (*sizes, copied)
+                self.network.seconds(Exchange(kind, ranks, size)) for kind, size in exchanges
             ),
             "io_seconds": pace * like["checkpoint_gb"] * area * depth,
             "network": str(self.network),
@@ -121,15 +160,25 @@ def _series(kind: str, rows: list[Row], base: Row) -> Iterator[Row]:
 
     for row in rows:
         total = sum(row[part] for part in PARTS)
-        yield row | {"sweep": kind, "step_seconds": total, "efficiency": rate(row) / rate(base)}
+        own = max(row["compute_seconds"], 1e-9) * row["ranks"] / row["bins"]
+        yield row | {
+            "sweep": kind,
+            "step_seconds": total,
+            "efficiency": rate(row) / rate(base),
+            "compute_efficiency": base["compute_seconds"] * base["ranks"] / base["bins"] / own,
+            "exchanged_mb": sum(size * count for *_, size, count in row["exchanges"]) / 1e6
+            if "exchanges" in row
+            else "",
+        }
 
 
 def measured_series(rows: list[Row]) -> list[Row]:
     """Runs that share a problem are a strong sweep, and runs that share a rank's load a weak one."""
     found: list[Row] = []
+    real = [row for row in rows if row["kind"] != "projection"]
     for kind in ("weak", "strong"):
         groups: dict[tuple[float, int], list[Row]] = {}
-        for row in sorted(rows, key=lambda row: (row["pixels"], row["ranks"], row["bins"])):
+        for row in sorted(real, key=lambda row: (row["pixels"], row["ranks"], row["bins"])):
             load = row["bins"] / (row["ranks"] if kind == "weak" else 1)
             groups.setdefault((load, row["pixels"]), []).append(row)
         for group in groups.values():

@@ -5,15 +5,23 @@ import math
 import statistics
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kszhpc.cluster import devices, memory
-from kszhpc.cluster.world import World
-from kszhpc.config.schema import Config
+from kszhpc.cluster.exchanges import Exchange, exchanges_in
+from kszhpc.cluster.world import ALONE, World
+from kszhpc.config.schema import Config, Simulate
 from kszhpc.errors import InputError
+
+if TYPE_CHECKING:
+    from kszhpc.run.assembly.posterior import Assembly
+    from kszhpc.run.job.plan import Plan
+    from kszhpc.run.job.splitting import Split
 
 POINTS = "points"
 
@@ -23,10 +31,18 @@ class Point:
     ranks: int
     bins: int
     pixels: int
+    strips: int | None = None  # if they are not left to be chosen
+    alone: bool = False  # only its busiest rank is run
 
     @property
     def name(self) -> str:
-        return f"r{self.ranks}-b{self.bins}-p{self.pixels}"
+        more = f"-s{self.strips}" * bool(self.strips) + "-share" * self.alone
+        return f"r{self.ranks}-b{self.bins}-p{self.pixels}{more}"
+
+    @classmethod
+    def of(cls, config: Config, ranks: int, alone: bool = False) -> "Point":
+        pixels = (config.simulate or Simulate()).pixels[1]
+        return cls(ranks, config.survey.bins, pixels, config.cluster.strips, alone)
 
 
 def sweep(
@@ -40,10 +56,6 @@ def sweep(
                 f"--bins {count} must be a multiple of the fewest ranks for a weak sweep."
             )
         point = Point(size, count if kind == "strong" else count // min(ranks) * size, side)
-        if point.ranks > point.bins:
-            raise InputError(
-                f"--ranks {size} is more than --bins {count}: a rank needs a bin of its own."
-            )
         points.append(point)
     return list(dict.fromkeys(points))
 
@@ -59,13 +71,71 @@ def _median_seconds(world: World, work: Callable[[], object], repeats: int) -> f
     return statistics.median(seconds[1:])
 
 
+def _steps(world: World, assembly: "Assembly", steps: int) -> tuple[Any, float, Counter[Exchange]]:
+    """The solver's state after them, the seconds of one, and its exchanges."""
+    import jax
+
+    posterior, solver = assembly.posterior, assembly.solver
+    state = solver.start(posterior)
+
+    def step() -> None:
+        nonlocal state
+        state = jax.block_until_ready(solver.step(posterior, state))
+
+    seconds = _median_seconds(world, step, steps)
+    return state, seconds, exchanges_in(jax.make_jaxpr(solver.step)(posterior, state).jaxpr)
+
+
+def _finished(exchange: Callable[[Any], Any], values: Any) -> None:
+    exchange(values).block_until_ready()
+
+
+def _talking_seconds(world: World, exchanges: Counter[Exchange]) -> float:
+    """Each kind that any rank has, timed alone."""
+    import jax.numpy as jnp
+
+    total = 0.0
+    for one in sorted({one for found in world.gather(exchanges) for one in found}):
+        group = next(g for g in (world.slabs, world.strips, world) if g.size == one.ranks)
+        to, source = ((group.rank + step) % group.size for step in (1, -1))
+        exchange: dict[str, Callable[[Any], Any]] = {
+            "sum": group.device_sum,
+            "swap": group.device_swap,
+            "gather": group.device_gather,
+            "first": group.from_first,
+            "pass": partial(group.device_pass, to=to, source=source),
+        }
+        values = jnp.zeros((one.ranks, math.ceil(one.size_bytes / 4 / one.ranks)))
+        total += exchanges[one] * _median_seconds(
+            world, partial(_finished, exchange[one.kind], values), 5
+        )
+    return max(world.gather(total))
+
+
+def _row(
+    plan: "Plan", split: "Split", platform: str, exchanges: Counter[Exchange]
+) -> dict[str, Any]:
+    from kszhpc.run.job.capacity import Capacity
+
+    patch = plan.sky.patch
+    return {
+        "ranks": split.ranks,
+        "strips": split.strips,
+        "bins": plan.bins,
+        "pixels": round(math.sqrt(math.prod(patch.shape))) if plan.traits.curved else patch.nx,
+        "posterior": plan.config.model.posterior,
+        "device": platform,
+        "exchanges": [[*one, count] for one, count in exchanges.items()],
+        "map_bytes": 4 * math.prod(plan.sky.shape),
+        "velocity_bytes": 4 * plan.bins * plan.sky.modes.used.size,
+        "checkpoint_gb": Capacity(plan).checkpoint_gb(),
+    }
+
+
 def measure(
     world: World, config: Config, placement: devices.Placement, folder: Path, steps: int
 ) -> None:
     """Simulate the config's mock, time its steps, their exchanges and a checkpoint, and record them."""
-    import jax
-    import jax.numpy as jnp
-
     from kszhpc.cluster.hdf5 import writing
     from kszhpc.data import checkpoint
     from kszhpc.run.assembly.datasets import open_dataset
@@ -84,52 +154,46 @@ def measure(
     work = Path(world.broadcast(scratch.name if scratch else ""))
     config = config.changed(data={"path": work / "mock.h5", "check_power": False})
     with open_dataset(world, config) as dataset:
-        header, capacity = dataset.header, Capacity(plan := plan_of(config, dataset))
-        capacity.require(world, placement, platform == "gpu")
-        data = Opened.of(world, plan, dataset)
-        posterior, solver, _ = assemble(world, config, data.problem(data.spectra()[0])[0])
-    state = solver.start(posterior)
-
-    def step() -> None:
-        nonlocal state
-        state = jax.block_until_ready(solver.step(posterior, state))
-
-    step_seconds = _median_seconds(world, step, steps)
-    peak_gb = max(world.gather(memory.peak_gb()))
-    buffers = (jnp.zeros(plan.sky.shape), state["position"]["velocity"])
-    shared = {name: field for name, field in state["position"].items() if name != "slab"}
-    exchange = jax.jit(
-        lambda sums, copies: ([*map(world.device_sum, sums)], world.from_first(copies))
-    )
-    talking = _median_seconds(
-        world, lambda: jax.block_until_ready(exchange(buffers, shared)), 9
-    ) * (world.size > 1)
-    record = checkpoint.Record({}, [])
+        plan = plan_of(config, dataset)
+        split = Capacity(plan).require(world, placement, platform == "gpu")
+        data = Opened.of(world := world.split(split.strips), plan, dataset)
+        assembly = assemble(world, config, data.problem(data.spectra()[0])[0])
+    state, step_seconds, exchanges = _steps(world, assembly, steps)
+    peak_gb, talking = max(world.gather(memory.peak_gb())), _talking_seconds(world, exchanges)
+    record, placements = checkpoint.Record({}, []), world.gather(placement)
     saving = _median_seconds(
-        world, lambda: checkpoint.save(world, work, header.bins, state, record), 1
+        world, lambda: checkpoint.save(world, work, assembly.shares, state, record), 1
     )
-
-    point = Point(
-        world.size,
-        header.bins,
-        round(math.sqrt(math.prod(header.patch.shape))) if header.curved else header.patch.nx,
-    )
-    placements = world.gather(placement)
-    row: dict[str, Any] = asdict(point) | {
-        "posterior": config.model.posterior,
-        "device": platform,
+    row = _row(plan, split, platform, exchanges) | {
         "threads": placement.threads,
         "nodes": len({p.host for p in placements}),
         "oversubscribed": any(p.oversubscribed for p in placements),
         "compute_seconds": max(step_seconds - talking, 0.0),
-        "communication_seconds": talking,
+        "communication_seconds": min(talking, step_seconds),
         "io_seconds": saving / (config.checkpoint.every_steps or DEFAULT_EVERY_STEPS),
         "memory_gb": peak_gb,
-        "map_bytes": buffers[0].nbytes,
-        "velocity_bytes": buffers[1].nbytes,
-        "gap_bytes": sum(field.nbytes for field in shared.values()) - buffers[1].nbytes,
-        "checkpoint_gb": capacity.checkpoint_gb(),
     }
-    world.once(lambda: directory.write_json(folder / POINTS / f"{point.name}.json", row))
+    path = folder / POINTS / f"{Point.of(config, world.size).name}.json"
+    world.once(lambda: directory.write_json(path, row))
     if scratch:
         scratch.cleanup()
+
+
+def measure_share(
+    ranks: int, config: Config, placement: devices.Placement, folder: Path, steps: int
+) -> None:
+    """Time the steps of the busiest of that many ranks, alone, and count what it would exchange."""
+    from kszhpc.run.assembly.posterior import assemble
+    from kszhpc.run.job import directory
+    from kszhpc.run.job.capacity import Capacity
+    from kszhpc.run.job.plan import plan_ahead
+    from kszhpc.run.studies.stand_in import busiest_rank, stand_in_problem
+
+    platform, plan = devices.start_jax(ALONE, config.cluster), plan_ahead(config)
+    split = Capacity(plan).split_for(ranks, config.cluster.memory_gb or math.inf)
+    world = busiest_rank(plan, split)
+    assembly = assemble(world, config, stand_in_problem(world, plan.among(world)))
+    _, seconds, exchanges = _steps(world, assembly, steps)
+    row = _row(plan, split, platform, exchanges) | {"threads": placement.threads, "alone": True}
+    row |= {"compute_seconds": seconds, "memory_gb": memory.peak_gb()}
+    directory.write_json(folder / POINTS / f"{Point.of(config, ranks, True).name}.json", row)

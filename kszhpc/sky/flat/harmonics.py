@@ -7,13 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
-from kszhpc.sky.patch import Array, multiplicity
+from kszhpc.sky.patch import Array, Patch, multiplicity
+from kszhpc.sky.row_split import RowSplit
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Fourier:
     shape: tuple[int, int]
+
+    @property
+    def split(self) -> RowSplit:
+        return RowSplit.alone(self.shape[0])
+
+    def ell(self, grid: Patch) -> Array:
+        return grid.ell()
 
     def to_modes(self, pixels: jax.Array) -> jax.Array:
         return jnp.fft.rfft2(pixels, norm="ortho")
@@ -28,9 +36,6 @@ class Fourier:
 
     def filtered(self, pixels: jax.Array, factors: jax.Array) -> jax.Array:
         return jnp.fft.irfft2(jnp.fft.rfft2(pixels) * factors, self.shape)
-
-    def agreed(self, number: jax.Array) -> jax.Array:
-        return number
 
     def host_modes(self, pixels: Array) -> Array:
         return np.asarray(scipy.fft.rfft2(pixels, norm="ortho"))

@@ -11,6 +11,7 @@ from kszhpc.sky.flat.power import FlatBandPowers, convolve, gaussian_field
 from kszhpc.sky.mock import MockBox
 from kszhpc.sky.patch import Array, Patch
 from kszhpc.sky.power import BandPowers, log_interpolate
+from kszhpc.sky.row_split import RowSplit
 from kszhpc.sky.windows import taper
 
 
@@ -31,6 +32,7 @@ class FlatMock(MockBox):
     def __init__(self, patch: Patch, periodic: bool, l_split: int) -> None:
         self.patch, self.box = patch, patch if periodic else grown(patch, 3, 1)
         self.margins, self._periodic = self.box.margins(patch), periodic
+        self.split = RowSplit.alone(self.box.ny)
         self.modes = Waves(patch if periodic else grown(patch, 45, 7), l_split, not periodic)
         self._fine = self.modes.waves(*(np.arange(n) * patch.pixel_rad for n in self.box.shape))
         self._coarse = self.modes.waves(*coarse_points(patch, l_split))
@@ -67,9 +69,12 @@ class FlatMock(MockBox):
     def band_powers(self, edges: Array) -> FlatBandPowers:
         return FlatBandPowers(self.box, edges)
 
-    def patch_powers(self, edges: Array, width_pixels: float) -> tuple[BandPowers, Array]:
+    def patch_modes(
+        self, edges: Array, width_pixels: float, fields: Array
+    ) -> tuple[BandPowers, list[Array]]:
         window = taper(np.ones(self.patch.shape, bool), width_pixels, self._periodic)
-        return FlatBandPowers(self.patch, edges), window
+        bands = FlatBandPowers(self.patch, edges)
+        return bands, [bands.modes(self.cut(field), window) for field in fields]
 
     def spectrum(self, correlation: Array, length: int) -> Array:
         return log_interpolate(self._bands.ell, self._bands.mean(self.power(correlation)), length)

@@ -15,10 +15,12 @@ from kszhpc.sky.flat.convolution import Convolution
 from kszhpc.sky.flat.harmonics import Fourier, FourierCoordinates
 from kszhpc.sky.flat.modes import Waves, coarse_points, coarse_shape
 from kszhpc.sky.flat.power import FlatBandPowers
+from kszhpc.sky.flat.shared_fourier import SharedFourier
 from kszhpc.sky.flat.synthesis import WaveSynthesis
 from kszhpc.sky.flat.upsampling import MAX_STRIDE, OVERSAMPLING
 from kszhpc.sky.interface import MAP_PADDING_ARCMIN, Sky
 from kszhpc.sky.patch import Array, Band, Patch
+from kszhpc.sky.row_split import RowSplit
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,12 @@ class FlatSky(Sky):
     box: Patch
     band: Band
     periodic: bool
+    split: RowSplit
 
     @classmethod
     def around(cls, patch: Patch, band: Band, periodic: bool, padding_deg: float) -> "FlatSky":
         if periodic:
-            return cls(patch, patch, patch, band, periodic)
+            return cls(patch, patch, patch, band, periodic, RowSplit.alone(patch.ny))
         stride = 2 ** int(math.log2(max(1, 0.95 * patch.nyquist / OVERSAMPLING / band.l_split)))
         stride = min(max(stride, 2), MAX_STRIDE)
 
@@ -49,7 +52,8 @@ class FlatSky(Sky):
             return Patch(max(least.ny, fast[0]), max(least.nx, fast[1]), patch.pixel_arcmin)
 
         grid = grown(patch, MAP_PADDING_ARCMIN, 1)
-        return cls(patch, grid, grown(grid, 60 * padding_deg, 3), band, periodic)
+        box = grown(grid, 60 * padding_deg, 3)
+        return cls(patch, grid, box, band, periodic, RowSplit.alone(grid.ny))
 
     def __str__(self) -> str:
         padded = "" if self.periodic else f", padded to {self.grid.ny} × {self.grid.nx}"
@@ -75,17 +79,19 @@ class FlatSky(Sky):
 
     @cached_property
     def cells(self) -> Cells:
-        return Cells(self.patch, self.band.l_split)
+        return Cells(self.patch, self.band.l_split, self.split)
 
     # The small scales
 
     @cached_property
     def _index(self) -> Array:
-        return self.band.index(self.grid.ell())
+        return self.band.index(self.transform.ell(self.grid))
 
     @property
-    def transform(self) -> Fourier:
-        return Fourier(self.shape)
+    def transform(self) -> Fourier | SharedFourier:
+        if self.split.world.size == 1:
+            return Fourier(self.shape)
+        return SharedFourier(self.split, self.grid.nx)
 
     def band_coordinates(self) -> FourierCoordinates:
         index = self._index[:, : self._band_columns].copy()

@@ -10,6 +10,7 @@ from kszhpc.sky.flat.modes import Waves
 from kszhpc.sky.flat.upsampling import ColumnFilter, RowFilter
 from kszhpc.sky.patch import Patch
 from kszhpc.sky.primitives import fitted, take
+from kszhpc.sky.row_split import RowSplit
 
 
 @jax.tree_util.register_dataclass
@@ -49,6 +50,10 @@ class WaveSynthesis:
         norms[:, :, 0] += norms[:, mirror, 0] * [[1], [-1]]
         slots, norms, place, weight = jax.device_put((slots, norms, place, weight))
         return cls(slots, norms, place, weight, along_x, along_y)
+
+    @property
+    def split(self) -> RowSplit:
+        return RowSplit.alone(self.along_y.count * self.along_y.stride)
 
     @property
     def rows(self) -> tuple[int, int, int]:

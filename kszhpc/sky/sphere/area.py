@@ -64,7 +64,7 @@ class RingArea:
         patch = self.patch
         most = rows or max(LEAST_TILE_ROWS, min(TILE_PIXELS, TILE_SR / patch.pixel_sr) / patch.nx)
         parts = np.array_split(np.arange(patch.ny), int(np.ceil(patch.ny / most)))
-        boxes = (replace(patch, first_ring=patch.first_ring + int(p[0]), ny=len(p)) for p in parts)
+        boxes = (patch.rows(slice(int(part[0]), int(part[-1]) + 1)) for part in parts)
         return [
             (slice(part[0], part[-1] + 1), replace(self, patch=box))
             for part, box in zip(parts, boxes, strict=True)

@@ -1,5 +1,6 @@
 """Calling ducc0 from a jitted function."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,8 +24,8 @@ def on_host(
     result = jax.ShapeDtypeStruct((*leading, *shape), dtype)
 
     def fill(_: Any, target: Any, source: Any) -> None:
-        found = np.asarray(target).reshape(-1, *shape)
-        for index, part in enumerate(np.asarray(source).reshape(-1, *each)):
+        found = np.asarray(target).reshape(math.prod(leading), *shape)
+        for index, part in enumerate(np.asarray(source).reshape(len(found), *each)):
             found[index] = function(part)
 
     def returned(source: Any) -> Array:

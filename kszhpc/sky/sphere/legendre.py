@@ -24,14 +24,19 @@ class Triangle:
 
     def __init__(self, l_max: int, orders: Array | None = None) -> None:
         self.l_max, self.orders = l_max, np.arange(l_max + 1) if orders is None else orders
-        self._lengths = l_max + 1 - self.orders
-        self.size = int(self._lengths.sum())
-        self._starts = np.cumsum(self._lengths) - self._lengths - self.orders  # of l = 0
+        self.lengths = l_max + 1 - self.orders
+        self.size, self.firsts = int(self.lengths.sum()), np.cumsum(self.lengths) - self.lengths
+        self._starts = self.firsts - self.orders  # of l = 0
         self.real = l_max + 1 if 0 in self.orders[:1] else 0  # how many have m = 0
 
     def ell(self) -> Array:
         rows = [np.arange(m, self.l_max + 1, dtype=np.int32) for m in self.orders]
         return np.concatenate([np.zeros(0, np.int32), *rows])
+
+    def places_in(self, every: "Triangle") -> Array:
+        """Of its modes, among those of all orders."""
+        shifts = np.repeat(every.firsts[self.orders] - self.firsts, self.lengths)
+        return np.asarray(shifts + np.arange(self.size))
 
     def _arguments(self, theta: Array) -> dict[str, object]:
         packing = {"mval": self.orders.astype(np.uint64), "mstart": self._starts.astype(np.uint64)}

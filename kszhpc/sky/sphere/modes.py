@@ -5,6 +5,7 @@ import numpy as np
 
 from kszhpc.sky.modes import Modes
 from kszhpc.sky.patch import Array
+from kszhpc.sky.row_split import RowSplit
 from kszhpc.sky.sphere import legendre
 from kszhpc.sky.sphere.rings import Rings
 
@@ -12,7 +13,8 @@ from kszhpc.sky.sphere.rings import Rings
 class Multipoles(Modes):
     """Ring l holds Y_l0, and then √2 Re Y_lm and √2 Im Y_lm for each m up to l."""
 
-    def __init__(self, grid: Rings, l_split: int) -> None:
+    def __init__(self, grid: Rings, l_split: int, split: RowSplit) -> None:
+        self.split = split
         self.grid, self.l_split, self.area_sr = grid, l_split, 4 * np.pi
         self.ring_ell = np.arange(l_split + 1.0)
         self.used = np.arange(2 * l_split + 1) <= 2 * self.ring_ell[:, None]
@@ -33,13 +35,14 @@ class Multipoles(Modes):
     def overlaps(self, rings: int, seen: Array, wider: int | None = None) -> Array:
         """Those need `seen` only up to the sum of their l, so few rings give the integral exactly."""
         wider = wider or rings
-        top, grid = rings + wider - 2, self.grid
+        top, grid = rings + wider - 2, self.grid.rows(self.split.own)
         triangle, (theta, weights) = legendre.Triangle(top), legendre.gauss_legendre(top + 1)
         phases = np.outer(np.radians(grid.lon_deg), np.arange(top + 1))
         waves = seen @ np.cos(phases, dtype=np.float32) - 1j * (
             seen @ np.sin(phases, dtype=np.float32)
         )
         alm = triangle.from_rings((waves * grid.areas * grid.pixel_sr).astype(complex), grid.theta)
+        alm = self.split.world.sum(alm)
         smooth = np.fft.irfft(triangle.to_rings(alm, theta), 2 * top + 2, norm="forward")
         slots = np.arange(2 * wider - 1)
         angles = np.outer((slots + 1) // 2, np.arange(2 * top + 2) * np.pi / (top + 1))

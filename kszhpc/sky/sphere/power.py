@@ -25,7 +25,7 @@ class ModeWeights:
         pieces = (np.array_split(x.ravel(), 1 + x.size // 2**18) for x in (self.index, weighted))
         for index, part in zip(*pieces, strict=True):
             total += np.bincount(index, part, len(total))
-        return total
+        return self.transform.split.world.sum(total)
 
 
 class SphereBandPowers(BandPowers):
@@ -35,7 +35,8 @@ class SphereBandPowers(BandPowers):
         """With `pad`, maps are the data's, and cover that `share` of the padded ones' area."""
         self._weights, self._pad, self._share = weights, pad, share
         self._transform, self._grid = weights.transform, weights.transform.grid
-        self.length = self._grid.count + 1
+        self._split = weights.transform.split
+        self.length, self._areas = self._grid.count + 1, self._grid.areas[self._split.own]
         ell = np.arange(self.length)
         inside = (ell > edges[:-1, None]) & (ell <= edges[1:, None]) & (ell < self._grid.count)
         kept = np.flatnonzero(inside @ weights.count > 0)
@@ -50,11 +51,11 @@ class SphereBandPowers(BandPowers):
         return np.asarray(self._inside * self._weights.count / self._count[:, None])
 
     def _windowed(self, weighted: Array, window: Array | None) -> Array:
-        power, areas = self._share, self._grid.areas
+        power = self._share
         if window is not None:
             window = np.asarray(self._pad(window) if self._pad else window, np.float32)
             weighted = weighted * window
-            power = np.average(np.mean(window**2, axis=1, dtype=float), weights=areas[:, 0])
+            power = self._split.mean(np.mean(window**2, 1, float, keepdims=True), self._areas)
         modes = self._transform.host_modes(weighted)
         modes *= np.float32(np.sqrt(self._grid.pixel_sr / power))
         return modes
@@ -62,8 +63,8 @@ class SphereBandPowers(BandPowers):
     def _weighted(self, field: Array, window: Array | None) -> Array:
         if not self._pad:
             return field
-        mean = np.average(field, weights=window)
-        return np.asarray(self._pad(field - np.float32(mean)) * np.sqrt(self._grid.areas))
+        mean = self._split.mean(field, window)
+        return np.asarray(self._pad(field - np.float32(mean)) * np.sqrt(self._areas))
 
     def modes(self, field: Array, window: Array | None = None) -> Array:
         return self._windowed(self._weighted(field, window), window)

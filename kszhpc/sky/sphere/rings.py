@@ -60,6 +60,9 @@ class Rings:
         column = (self.first_column - (nx - self.nx) // 2) % period
         return replace(self, first_ring=first, first_column=column, ny=ny, nx=nx)
 
+    def rows(self, some: slice) -> "Rings":
+        return replace(self, first_ring=self.first_ring + some.start, ny=some.stop - some.start)
+
     def margins(self, inner: "Rings") -> list[tuple[int, int]]:
         """What `np.pad` must add to a map of a box inside this one."""
         top = inner.first_ring - self.first_ring

@@ -1,24 +1,26 @@
 """The curved sky."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise
 
 import jax
 import numpy as np
 
-from kszhpc.cluster.world import World
 from kszhpc.sky.cells import Cells
-from kszhpc.sky.harmonics import BandCoordinates
+from kszhpc.sky.harmonics import BandCoordinates, Storage
 from kszhpc.sky.interface import MAP_PADDING_ARCMIN, Sky
 from kszhpc.sky.patch import Array, Band
+from kszhpc.sky.row_split import RowSplit, even_cuts
 from kszhpc.sky.scales import Scales
 from kszhpc.sky.sphere import legendre, strips, windows
 from kszhpc.sky.sphere.coarse import HealpixCut, SphereCoarseSpectra
-from kszhpc.sky.sphere.exact import ALONE, HarmonicCoordinates, Harmonics
+from kszhpc.sky.sphere.exact import HarmonicCoordinates, Harmonics
 from kszhpc.sky.sphere.modes import Multipoles
 from kszhpc.sky.sphere.power import ModeWeights, SphereBandPowers
 from kszhpc.sky.sphere.rings import Rings
-from kszhpc.sky.sphere.synthesis import RingSynthesis
+from kszhpc.sky.sphere.synthesis import RingSynthesis, stride_for
 
 # Strips blur the band's edge at l_max. With fewer rings, most of the signal would be at that edge.
 MOST_DISTORTION, LEAST_RINGS = 0.06, 5000
@@ -32,34 +34,58 @@ class Sphere(Sky):
     grid: Rings
     band: Band
     periodic: bool
-    world: World = field(default=ALONE, compare=False)
+    split: RowSplit
 
     @staticmethod
-    def around(patch: Rings, band: Band, transforms: str = "auto", padded: bool = True) -> "Sphere":
-        grid = patch.padded(MAP_PADDING_ARCMIN) if padded else patch
+    def around(patch: Rings, band: Band, transforms: str = "auto") -> "Sphere":
+        return Sphere.on(patch, patch.padded(MAP_PADDING_ARCMIN), band, transforms)
+
+    @staticmethod
+    def on(patch: Rings, grid: Rings, band: Band, transforms: str = "auto") -> "Sphere":
         suited = strips.distortion(grid) <= MOST_DISTORTION and grid.count >= LEAST_RINGS
         kind = (
             StripSphere if transforms == "strips" or (transforms == "auto" and suited) else Sphere
         )
-        return kind(patch, grid, band, grid == patch)
+        return kind(patch, grid, band, grid == patch, RowSplit.alone(grid.ny))
 
     def __str__(self) -> str:
         return f"{self.patch.ny} × {self.patch.nx} on the sphere ({self._method})"
 
-    _method = "exact transforms"
+    _method, splits_rows = "exact transforms", True
+
+    def strip_cuts(self, strips: int) -> tuple[int, ...] | None:
+        """Every pixel of the box takes the same work, observed or not, so the rows are made even."""
+        unit = max(self.row_unit(strips), stride_for(self.grid, self.band.l_split))
+        split = RowSplit(even_cuts(self.grid.ny, strips, unit))
+        of_data = split.inside(self._margins[0][0], self.patch.ny).cuts
+        return split.cuts if all(a < b for a, b in pairwise(of_data)) else None
 
     @property
     def _margins(self) -> list[tuple[int, int]]:
         return self.grid.margins(self.patch)
 
     def weighted(self, field: Array, power: float = 1.0) -> Array:
-        return np.asarray(field * self.grid.areas ** (power / 2))
+        return np.asarray(field * self.grid.areas[self.split.own] ** (power / 2))
+
+    def _nearby(self, field: Array, reach: float, change: Callable[[Rings, Array], Array]) -> Array:
+        """A change to a map of the data, in which each pixel needs those within `reach` rows."""
+        split, reach = self.data_split, int(reach) + 2
+        if split.world.size == 1:
+            return change(self.patch, field)
+        rows = slice(max(split.own.start - reach, 0), min(split.own.stop + reach, split.total))
+        changed = change(
+            self.patch.rows(rows), split.fetch(field, np.arange(rows.start, rows.stop))
+        )
+        return changed[split.own.start - rows.start :][: split.count]
 
     def taper(self, observed: Array, width_pixels: float) -> Array:
-        return windows.taper(self.patch, observed, width_pixels)
+        return self._nearby(
+            observed, width_pixels, partial(windows.taper, width_pixels=width_pixels)
+        )
 
     def widened(self, chosen: Array, arcmin: float) -> Array:
-        return windows.widened(self.patch, chosen, arcmin)
+        reach = arcmin / self.patch.pixel_arcmin
+        return self._nearby(chosen, reach, partial(windows.widened, arcmin=arcmin))
 
     def shifted(self, field: Array, fractions: Array) -> Array:
         """It is turned about the poles, which alone keeps the pixels' shape."""
@@ -73,35 +99,47 @@ class Sphere(Sky):
 
     @cached_property
     def cells(self) -> Cells:
-        return Cells(self.grid, self.band.l_split)
+        return Cells(self.grid, self.band.l_split, self.split)
 
     # The small scales
 
     @cached_property
     def transform(self) -> Harmonics | strips.Strips:
-        return Harmonics(self.grid, self.world)
+        return self._exact
 
-    def shared(self, world: World) -> Sky:
-        if world.size == 1:
-            return self
-        return Sphere(self.patch, self.grid, self.band, self.periodic, world)
+    @cached_property
+    def _exact(self) -> Harmonics:
+        return Harmonics(self.grid, self.split)
 
     @cached_property
     def _index(self) -> Array:
         return self.transform.ell()
 
     def band_coordinates(self) -> BandCoordinates:
-        harmonics = Harmonics(self.grid)
-        return HarmonicCoordinates(jax.device_put(harmonics.triangle.ell()), harmonics)
+        return HarmonicCoordinates(jax.device_put(self._exact.triangle.ell()), self._exact)
+
+    def band_storage(self) -> Storage:
+        every, world = self._exact.all_orders, self.split.world
+        places = self._exact.triangle.places_in(every) if world.size > 1 else None
+        return Storage(RowSplit(even_cuts(every.size, world.size), world), places)
+
+    def _mode_runs(self) -> tuple[Array, Array]:
+        return self._exact.triangle.orders, self._exact.triangle.firsts
 
     @property
     def band_unknowns(self) -> int:
-        return 2 * Harmonics(self.grid).triangle.size
+        return 2 * self._exact.triangle.size
+
+    @property
+    def _end_rows(self) -> list[tuple[int, slice]]:
+        """The first and the last, where this rank has them."""
+        own = range(self.split.own.start, self.split.own.stop)
+        return [(row - own.start, slice(None)) for row in (0, self.grid.ny - 1) if row in own]
 
     @cached_property
     def scales(self) -> Scales:
         sides = [] if self.grid.closed else [np.s_[:, 0], np.s_[:, -1]]
-        return Scales(self.grid, [np.s_[0, :], np.s_[-1, :], *sides])
+        return Scales(self.grid, self.split, [*self._end_rows, *sides])
 
     def pixel_variance(self, cl: Array) -> Array:
         return np.asarray(cl[..., :-1] @ (2 * np.arange(self.length - 1) + 1) / (4 * np.pi))
@@ -117,9 +155,9 @@ class Sphere(Sky):
         seen = np.ones(field.shape, bool) if seen is None else seen
         ell, top = np.arange(self.length), self.band.l_max
         window = np.sin(np.pi * np.clip(3 * ell / top - 2, 0, 1)) ** 2
-        centred = (field - np.float32(field.mean(where=seen))) * seen
-        rough = np.abs(self.extract(self.filtered(self.embed(centred), window))[seen][::7])
-        return float((np.median(rough) / 0.6745) ** 2 / self.pixel_variance(window**2))
+        centred = (field - np.float32(self.split.mean(field, seen))) * seen
+        rough = np.abs(self.extract(self.filtered(self.embed(centred), window))[seen])
+        return float((self.split.median(rough) / 0.6745) ** 2 / self.pixel_variance(window**2))
 
     @cached_property
     def _mode_weights(self) -> ModeWeights:
@@ -135,7 +173,7 @@ class Sphere(Sky):
 
     @cached_property
     def modes(self) -> Multipoles:
-        return Multipoles(self.grid, self.band.l_split)
+        return Multipoles(self.grid, self.band.l_split, self.split)
 
     @cached_property
     def synthesis(self) -> RingSynthesis:
@@ -176,7 +214,7 @@ class Sphere(Sky):
 
 
 class StripSphere(Sphere):
-    """The small scales are transformed by FFTs on strips, which no rank needs help with."""
+    """The small scales are transformed by FFTs on strips."""
 
     _method = "FFTs on strips"
 
@@ -190,14 +228,20 @@ class StripSphere(Sphere):
 
     @cached_property
     def transform(self) -> strips.Strips:
-        return strips.Strips(self.grid)
+        return strips.Strips(self.grid, self.split)
 
-    def shared(self, world: World) -> Sky:
-        return self
+    def row_unit(self, ranks: int) -> int:
+        return strips.STRIDE
+
+    def band_storage(self) -> Storage:
+        return Sky.band_storage(self)
+
+    def _mode_runs(self) -> tuple[Array, Array]:
+        return Sky._mode_runs(self)
 
     @cached_property
     def scales(self) -> Scales:
-        return Scales(self.grid, [np.s_[0, :], np.s_[-1, :]], self.transform.leak())
+        return Scales(self.grid, self.split, self._end_rows, self.transform.leak())
 
     @cached_property
     def _index(self) -> Array:
@@ -208,4 +252,4 @@ class StripSphere(Sphere):
 
     @property
     def band_unknowns(self) -> int:
-        return self.grid.ny * self.grid.nx
+        return self.split.count * self.grid.nx

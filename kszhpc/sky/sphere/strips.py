@@ -20,6 +20,7 @@ import scipy.fft
 
 from kszhpc.sky.patch import Array, multiplicity
 from kszhpc.sky.primitives import take
+from kszhpc.sky.row_split import RowSplit
 from kszhpc.sky.sphere.rings import Rings
 
 STRIDE, OVERLAP = 64, 32  # rows
@@ -31,6 +32,14 @@ def _window() -> Array:
     return np.asarray(np.sin(np.pi / 2 * np.minimum(inward / OVERLAP, 1)))
 
 
+def _with(array: Any, where: tuple[Any, ...], values: Any) -> Any:
+    """On the device, or in place on the host."""
+    if isinstance(array, jax.Array):
+        return array.at[where].set(values)
+    array[where] = values
+    return array
+
+
 def distortion(grid: Rings) -> float:
     """The largest change of ln cos δ from one strip to the next."""
     return float(STRIDE * grid.pixel_rad / np.abs(np.tan(grid.theta)).min())
@@ -39,18 +48,24 @@ def distortion(grid: Rings) -> float:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Strips:
-    """Modes have shape (strips, HEIGHT, nx / 2 + 1). Beyond the first and last rows a map is 0."""
+    """Modes have shape (strips, HEIGHT, nx / 2 + 1). Beyond the first and last rows a map is 0.
+
+    The ranks part at multiples of STRIDE. A rank's first strip begins in the last rank's rows.
+    """
 
     grid: Rings
+    split: RowSplit
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.grid.shape
+        return self.split.count, self.grid.nx
 
     @cached_property
     def _rows(self) -> Array:
         """Of each strip. The first begins where its window's rise ends at row 0."""
-        return np.arange(0, self.grid.ny + OVERLAP, STRIDE)[:, None] + np.arange(HEIGHT) - OVERLAP
+        own = self.split.own
+        end = own.stop + OVERLAP * (own.start < own.stop == self.grid.ny)
+        return np.arange(own.start, end, STRIDE)[:, None] + np.arange(HEIGHT) - OVERLAP
 
     @cached_property
     def _windows(self) -> Array:
@@ -71,23 +86,38 @@ class Strips:
 
     def ell(self) -> Array:
         grid = self.grid
-        middles = np.average(self._rows, 1, self._windows[..., 0] ** 2)
+        weights = self._windows[..., 0] ** 2
+        middles = np.sum(self._rows * weights, 1) / weights.sum(1, dtype=float)
         along_y = 2 * np.pi * np.fft.fftfreq(HEIGHT, grid.ring_step)[:, None].astype(np.float32)
         orders = 2 * np.pi * np.fft.rfftfreq(grid.nx, grid.pixel_rad)
         along_x = np.float32(orders / np.sin(grid.theta_at(middles))[:, None, None])
         return np.clip(np.sqrt(along_y**2 + along_x**2) - np.float32(0.5), 0, grid.count)
 
     def _cut(self, pixels: Any) -> Any:
-        return pixels[..., self._rows.clip(0, self.grid.ny - 1), :] * self._windows
+        rows = (self._rows - self.split.own.start).clip(0, self.split.count - 1)
+        strips = pixels[..., rows, :] * self._windows
+        if self.split.world.size == 1 or not self.split.count:
+            return strips
+        last = np.arange(self.split.count - OVERLAP, self.split.count).clip(0)
+        margin = self.split.pass_on(pixels[..., last, :], 1) * self._windows[0, :OVERLAP]
+        return _with(strips, np.s_[..., 0, :OVERLAP, :], margin)
 
     def _joined(self, strips: Any, windows: Array) -> Any:
         """Each row from its own strip, and from the one before where they overlap."""
-        strip, row = np.divmod(np.arange(self.grid.ny) + OVERLAP, STRIDE)
-        own = strip * HEIGHT + row
+        if not self.split.count:
+            return strips[..., 0, :]
+        strip, row = np.divmod(np.arange(self.split.count) + OVERLAP, STRIDE)
+        own, held = strip * HEIGHT + row, (strip < len(windows))[:, None]
         earlier = np.where(row < OVERLAP, own - OVERLAP, own)
+        own = np.where(held[:, 0], own, earlier)
         rows, windows = strips.reshape(*strips.shape[:-3], -1, self.grid.nx), windows.reshape(-1, 1)
         shared = windows[earlier] * (row < OVERLAP)[:, None]
-        return rows[..., own, :] * windows[own] + rows[..., earlier, :] * shared
+        pixels = rows[..., own, :] * (windows[own] * held) + rows[..., earlier, :] * shared
+        if self.split.world.size == 1:
+            return pixels
+        margin = self.split.pass_on(rows[..., :OVERLAP, :] * windows[:OVERLAP], -1)
+        last = np.s_[..., -OVERLAP:, :]
+        return pixels if held.all() else _with(pixels, last, pixels[last] + margin)
 
     def to_modes(self, pixels: jax.Array) -> jax.Array:
         return jnp.fft.rfft2(self._cut(jnp.asarray(pixels)))
@@ -108,10 +138,8 @@ class Strips:
 
     def inner(self, first: jax.Array, second: jax.Array) -> jax.Array:
         products = jnp.sum(first.real * second.real + first.imag * second.imag, axis=-2)
-        return jnp.sum(products * multiplicity(self.grid.nx).astype(np.float32))
-
-    def agreed(self, number: jax.Array) -> jax.Array:
-        return number
+        own = jnp.sum(products * multiplicity(self.grid.nx).astype(np.float32))
+        return self.split.world.device_sum(own)
 
     def multiplicity(self, places: Array) -> Array:
         return np.asarray(multiplicity(self.grid.nx)[places % (self.grid.nx // 2 + 1)])

@@ -9,6 +9,7 @@ import numpy as np
 
 from kszhpc.sky.patch import Array
 from kszhpc.sky.primitives import HIGHEST, fitted
+from kszhpc.sky.row_split import RowSplit
 from kszhpc.sky.sphere import legendre
 from kszhpc.sky.sphere.callback import on_host
 from kszhpc.sky.sphere.modes import Multipoles
@@ -69,27 +70,25 @@ class HostSums:
         return on_host(self._from_rings, parts, 3, (self.l_max + 1, 2, self.l_max + 1), np.float32)
 
 
-def coarse_rings(grid: Rings, l_split: int) -> tuple[int, Array]:
-    """The rows from one to the next, and their colatitudes."""
-    fits = (s for s in range(2, BLOCK + 1) if grid.ny % s == 0)
-    stride = max((s for s in fits if s * OVERSAMPLING * (l_split + 1) <= grid.count), default=1)
+def stride_for(grid: Rings, l_split: int) -> int:
+    """The rows from one coarse ring to the next."""
+    fits = (s for s in (2, 4, 8, BLOCK) if grid.ny % s == 0)
+    return max((s for s in fits if s * OVERSAMPLING * (l_split + 1) <= grid.count), default=1)
+
+
+def _coarse_rings(grid: Rings, stride: int) -> Array:
+    """Their colatitudes."""
     if stride == 1:
-        return 1, grid.theta
+        return grid.theta
     steps = np.arange(grid.ny // stride + TAPS - 1) - (TAPS - 1) / 2 + 0.5
-    return stride, grid.theta_at(stride * steps - 0.5)
+    return grid.theta_at(stride * steps - 0.5)
 
 
-def table_size(grid: Rings, l_split: int) -> int:
-    """0 if there is to be none."""
-    size = (l_split + 1) ** 2 * len(coarse_rings(grid, l_split)[1])
-    return size if size <= LARGEST_TABLE else 0
-
-
-def _interpolation(grid: Rings, l_split: int) -> Array:
+def _interpolation(grid: Rings, l_split: int, stride: int) -> Array:
     """The least-squares weights for waves up to l_split, falling as a velocity's do:
     (blocks, stride, taps).
     """
-    stride, theta = coarse_rings(grid, l_split)
+    theta = _coarse_rings(grid, stride)
     if stride == 1:
         return np.ones((grid.ny, 1, 1))
     ell, taps = np.linspace(0, l_split + 1, 64), theta[:TAPS] - theta[0]
@@ -109,20 +108,21 @@ class RingSynthesis:
     phases: jax.Array  # of each m at the first column, with the real basis' √2
     taps: jax.Array
     root_areas: jax.Array
-    grid: Rings = field(metadata={"static": True})
+    grid: Rings = field(metadata={"static": True})  # this rank's rows
+    split: RowSplit
 
     @classmethod
     def build(cls, modes: Multipoles) -> "RingSynthesis":
-        grid, top = modes.grid, modes.l_split
-        stride, theta = coarse_rings(grid, top)
+        grid, top = modes.grid.rows(modes.split.own), modes.l_split
+        theta = _coarse_rings(grid, stride := stride_for(modes.grid, top))
         sums: TabledSums | HostSums = HostSums(top, tuple(theta))
-        if table_size(grid, top):
+        if (top + 1) ** 2 * len(theta) <= LARGEST_TABLE:
             sums = TabledSums(jax.device_put(legendre.table(top, theta)))
         m = np.arange(top + 1)
         phases = np.exp(1j * m * grid.first_column * grid.pixel_rad) * np.where(m > 0, 2**0.5, 1)
-        taps, roots = _interpolation(grid, top), np.sqrt(grid.areas).reshape(-1, stride, 1)
+        taps, roots = _interpolation(grid, top, stride), np.sqrt(grid.areas).reshape(-1, stride, 1)
         arrays = jax.device_put((phases.astype(np.complex64), taps.astype(np.float32), roots))
-        return cls(sums, *arrays, grid)  # type: ignore[call-arg]
+        return cls(sums, *arrays, grid, modes.split)  # type: ignore[call-arg]
 
     @property
     def rows(self) -> tuple[int, int, int]:
@@ -153,7 +153,7 @@ class RingSynthesis:
         waves = jnp.fft.rfft(sum(terms[1:], terms[0]), 2 * self.grid.count)[:, : len(self.phases)]
         waves = (waves * self.phases.conj()).T
         pairs = self.sums.from_rings(jnp.stack([waves.real, -waves.imag], axis=1))
-        pairs = pairs.reshape(-1, len(self.phases)).T
+        pairs = self.split.world.device_sum(pairs).reshape(-1, len(self.phases)).T
         return jnp.concatenate([pairs[:, :1], pairs[:, 2:]], axis=1)
 
     def weighted(self, pixels: jax.Array, power: float = 1.0) -> jax.Array:

@@ -1,0 +1,112 @@
+"""Run on several ranks by test_splits.py: each shared part against the same part on one rank."""
+
+import zlib
+
+import jax
+import numpy as np
+import pytest
+
+from kszhpc.cluster.world import World
+from kszhpc.inference.posteriors.ring_split import RingSplit
+from kszhpc.sky.flat.sky import FlatSky
+from kszhpc.sky.patch import Band, Patch
+from kszhpc.sky.row_split import RowSplit
+from kszhpc.sky.sphere.rings import Rings
+from kszhpc.sky.sphere.sky import Sphere
+
+world, random = World.join(), np.random.default_rng(0)
+
+
+def same(found, expected, tolerance=2e-5):
+    assert np.shape(found) == np.shape(expected)
+    assert np.abs(found - expected).max(initial=0) <= tolerance * np.abs(expected).max(initial=0)
+
+
+def small_scales(whole, part):
+    own, split = part.split.own, part.split
+    maps = random.standard_normal((2, *whole.shape), np.float32)
+    transfer = np.float32(1 / (1 + np.arange(whole.length) / 50))
+
+    @jax.jit
+    def filtered(lookup, pixels):
+        modes = lookup.transform.to_modes(pixels)
+        return lookup.apply(pixels, transfer), lookup.transform.inner(modes, modes)
+
+    expected, found = (
+        filtered(whole.device_filter(), maps),
+        filtered(part.device_filter(), maps[:, own]),
+    )
+    same(split.whole(found[0]), expected[0])
+    same(found[1], expected[1])
+    same(part.filtered(maps[0, own], transfer), expected[0][0, own])
+    bumps = jax.jit(lambda pyramid, x: pyramid.apply(x, lambda level, sums: 3.0**level * sums))
+    same(bumps(part.scales.pyramid, maps[:, own]), bumps(whole.scales.pyramid, maps)[:, own])
+    means = zip(
+        *(sky.scales.local_means(maps[0, sky.split.own] ** 2) for sky in (part, whole)), strict=True
+    )
+    for level, (mean, of_all) in zip(part.scales.pyramid.levels, means, strict=True):
+        same(mean, of_all[level.split.own] if level.split else of_all)
+
+
+def strips(whole, part):
+    own, data = part.split.own, part.data_split.own
+    field = random.standard_normal(whole.patch.shape, np.float32)
+    padded = whole.pad(field)
+    same(part.pad(field[data]), padded[own])
+    same(part.crop(padded[own]), field[data])
+    same(part.large_scales(padded[own]), coefficients := whole.large_scales(padded))
+    same(
+        part.synthesis.to_map(coefficients).reshape(part.shape),
+        whole.synthesis.to_map(coefficients).reshape(whole.shape)[own],
+    )
+    same(part.taper(field[data] < 3, 7), whole.taper(field < 3, 7)[data])
+    assert (part.widened(field[data] > 3, 200) == whole.widened(field > 3, 200)[data]).all()
+    same(part.cells.sums(padded[own]), whole.cells.sums(padded))
+    same(part.modes.overlaps(4, padded[own] ** 2), whole.modes.overlaps(4, padded**2))
+    powers, samples = [], []
+    for sky in (part, whole):
+        bands, (places, _, counts) = sky.band_powers(np.array([20, 50, 90])), sky.mode_sample(300)
+        modes = bands.modes(field[sky.data_split.own])
+        powers.append(bands.cross(modes, modes))
+        samples.append(sky.split.sum(counts * np.abs(modes.ravel()[places]) ** 2))
+    same(*powers)
+    same(*samples)
+    storage, transfers = part.band_storage(), np.ones((1, whole.length), np.float32)
+    expected = np.asarray(whole.band_coordinates().from_map(transfers, padded))
+    found = np.asarray(part.band_coordinates().from_map(transfers, padded[own]))
+    same(storage.to_rows(found), expected[..., storage.split.own, :])
+    same(storage.from_rows(expected[..., storage.split.own, :]), found)
+
+
+def rings(ranks):
+    for bins, count in ((ranks.slabs.size + 1, 11), (2 * ranks.slabs.size, 3)):
+        split, u = (
+            RingSplit(ranks, bins, count),
+            random.standard_normal((bins, 2, count, 5), np.float32),
+        )
+        same(split.to_slab(split.part(u)), u[ranks.slab(bins)])
+        same(split.whole(split.from_slab(u[ranks.slab(bins)])), u)
+
+
+def statistics():
+    split, field = RowSplit((0, 7, 7, 9, 30), world), random.standard_normal((2, 30, 6), np.float32)
+    own = split.of_rows(field)
+    assert split.checksum(own) == zlib.crc32(field.tobytes())
+    assert (split.min(own), split.max(own)) == (field.min(), field.max())
+    assert split.mean(own, own**2) == pytest.approx(np.average(field, weights=field**2), rel=1e-4)
+    same(split.sample(own[0].ravel(), 40), field[0].ravel()[::5])
+    white = np.random.default_rng(1).standard_normal(field.shape, np.float32)
+    same(split.white(np.random.default_rng(1), own.shape), split.of_rows(white))
+
+
+statistics()
+box = Rings.whole(320).between((-38, 38), (350, 20))
+for kind, count in (("exact", 4), ("exact", 2), ("strips", 2), ("strips", 1)):
+    ranks, sky = world.split(count), Sphere.around(box, Band(12, 300), kind)
+    rings(ranks)
+    strips(sky, sky.among(ranks.strips))
+    small_scales(sky, sky.among(ranks.strips).shared(ranks)[0])
+for shape in ((256, 40), (37, 21), (3, 16)):
+    sky = FlatSky.around(Patch(*shape, 4.0), Band(700, 2500), True, 0)
+    small_scales(sky, sky.shared(world)[0])
+print("all parts agree")
