@@ -37,11 +37,15 @@ class Dataset(StatedSpectra):
         if split == self.split:
             return self
         other = copy.copy(self)
+        other.split = split
+        other.forget_maps()
+        return other
+
+    def forget_maps(self) -> None:
+        """Free those that it keeps. They are read again if they are asked for."""
         for name, member in vars(Dataset).items():
             if isinstance(member, cached_property):
-                vars(other).pop(name, None)
-        other.split = split
-        return other
+                vars(self).pop(name, None)
 
     def close(self) -> None:
         self.file.close()

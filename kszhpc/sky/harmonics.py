@@ -34,7 +34,8 @@ class Transform(Protocol):
 
     def host_modes(self, pixels: Array) -> Array: ...
 
-    def host_pixels(self, modes: Array) -> Array: ...
+    def host_pixels(self, modes: Array) -> Array:
+        """It may overwrite the modes."""
 
     def multiplicity(self, places: Array) -> Array:
         """How many real numbers the modes at those places stand for."""

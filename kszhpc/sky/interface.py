@@ -134,6 +134,10 @@ class Sky(ABC):
         """The reverse."""
         return self.crop(self.weighted(np.asarray(field).reshape(self.shape), -1))
 
+    def seed_of(self, field: Array) -> int:
+        """A number that differs between maps."""
+        return self.split.checksum(field)
+
     def area_sr(self, chosen: Array) -> float:
         """Of some of a padded map's pixels."""
         areas = self.split.of_rows(self.grid.areas)
@@ -177,7 +181,9 @@ class Sky(ABC):
 
     def on_modes(self, cl: Array) -> Array:
         """Functions of l, at the modes of `transform`."""
-        return np.take(cl.astype(np.float32), self._index, axis=-1)
+        rows = cl.astype(np.float32).reshape(-1, cl.shape[-1])  # `take` would copy the index
+        found = rows[0][self._index] if len(rows) == 1 else np.array([r[self._index] for r in rows])
+        return np.asarray(found.reshape(*cl.shape[:-1], *self._index.shape))
 
     def device_filter(self) -> Filter:
         return Filter(self.transform, jax.device_put(self._index))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 ARCMIN = math.pi / 10800
+BLOCK_PIXELS = 2**18
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,14 @@ class Patch:
         """What `np.pad` must add to a map of a smaller patch in its corner."""
         return [(0, n - m) for n, m in zip(self.shape, inner.shape, strict=True)]
 
-    def ell(self) -> Array:
+    def blocks(self) -> list[slice]:
+        """Of rows, few enough to stay in a processor's cache."""
+        step = 1 + BLOCK_PIXELS // self.nx
+        return [slice(first, first + step) for first in range(0, self.ny, step)]
+
+    def ell(self, rows: slice = slice(None)) -> Array:
         """|l| of each mode of `rfft2`."""
-        ly = np.fft.fftfreq(self.ny) * 2 * self.nyquist
+        ly = np.fft.fftfreq(self.ny)[rows] * 2 * self.nyquist
         lx = np.fft.rfftfreq(self.nx) * 2 * self.nyquist
         return np.sqrt(ly[:, None] ** 2 + lx**2)
 

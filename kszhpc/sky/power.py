@@ -62,4 +62,5 @@ def smear(cl: Array, modes: Modes, ring_power: Array) -> Array:
     reach = int(np.abs(shifts).max())
     weights = np.repeat(ring_power * modes.used.sum(-1), len(angles))
     kernel = np.bincount(shifts.ravel() + reach, weights, 2 * reach + 1)
+    kernel[reach] += not kernel.any()  # a field of no power smears nothing
     return np.convolve(np.pad(cl, reach, mode="edge"), kernel / kernel.sum(), "valid")

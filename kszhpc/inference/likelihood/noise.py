@@ -76,10 +76,10 @@ class EvenNoise:
 
     def whitened_modes(self, powers: BandPowers, temperature: Array, map_cl: Array) -> Array:
         """Their mean square is 1, if the map has the power 1 / `mean_inverse` = `map_cl`."""
-        modes = powers.modes(
-            temperature * (self.taper / np.float32(self.sky.split.mean(self.seen()) ** 0.5))
-        )
-        return np.asarray(modes * self.sky.on_modes(map_cl) ** -0.5)
+        share = self.sky.split.mean(self.seen()) if self.taper.ndim else 1
+        modes = powers.modes(temperature * self.taper if self.taper.ndim else temperature)
+        modes *= self.sky.on_modes((share * map_cl) ** -0.5)
+        return modes
 
     def likelihood(self, world: World, map_cl: Array, beam: Array) -> Likelihood:
         def build(sky: Sky, taper: Array) -> Likelihood:

@@ -82,7 +82,7 @@ def galaxy_term(world: World, tracers: Tracers) -> tuple[GalaxyTerm, Array]:
         return sky.pad(tracers.maps.galaxies(a))
 
     def white(a: int) -> Array:
-        random = np.random.default_rng([sky.split.checksum(galaxies(a)), a])
+        random = np.random.default_rng([sky.seed_of(galaxies(a)), a])
         return sky.split.white(random, sky.shape) / np.float32(sky.pixel_sr**0.5)
 
     floor, stacked, typical = np.zeros(len(bins)), None, np.ones(len(bins))

@@ -52,6 +52,7 @@ def read_channels(
             world, plan, partial(_channel, world, plan, source, signal_cl), seen
         )
         channels.append(replace(channel, cmb=None) if plan.traits.refiltered else channel)
+    dataset.forget_maps()
     return channels
 
 

@@ -60,11 +60,10 @@ def _detection(found: LargeScaleData, names: list[str], best: Array) -> dict[str
     return {"sigma": sigma, "large_scale_sigma": sigma}
 
 
-def fit_compressed(
-    data: Opened, watch: Watch, journal: Journal, first: Array, given: optimiser.Priors
-) -> dict[str, Any]:
+def fit_compressed(data: Opened, watch: Watch, journal: Journal) -> dict[str, Any]:
     world, config = data.world, data.plan.config.changed(fit={"noise_level": False})
     galaxies, every = config.fit.large_scale_galaxies, constraints.parameter_names(config)
+    first, given = constraints.start_and_priors(config)
     free = np.flatnonzero([galaxies or name not in OF_GALAXIES for name in every])
     names, priors = (
         [every[i] for i in free],

@@ -112,7 +112,7 @@ def fit(job: Job) -> dict[str, Any]:
                 log.info("%s already holds this fit; pass --overwrite to run it again", folder)
                 return before
         record = (
-            fit_compressed(data, watch, journal, *start)
+            fit_compressed(data, watch, journal)
             if compresses
             else _by_solves(data, journal, *start)
         )

@@ -11,10 +11,7 @@ from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset
 from kszhpc.inference.model.problem import Problem
-from kszhpc.inference.posteriors.velocity import emitted
 from kszhpc.inference.products import accuracy
-from kszhpc.inference.products.band_powers import cmb_band_powers
-from kszhpc.inference.products.cleaning import cleaning_test
 from kszhpc.inference.products.consistency import consistency_tests
 from kszhpc.inference.products.foregrounds import foreground_products
 from kszhpc.inference.products.nulls import null_tests
@@ -23,10 +20,9 @@ from kszhpc.inference.solvers.interface import Tree
 from kszhpc.run.assembly import sanity
 from kszhpc.run.assembly.posterior import Assembly
 from kszhpc.run.job.journal import Keep
+from kszhpc.run.map.cleaned_cmb import cmb_arrays
 from kszhpc.run.map.uncertainty import by_multipole, error_arrays
 from kszhpc.sky.coarse import CoarseSpectra
-from kszhpc.sky.patch import Array
-from kszhpc.sky.synthesis import superpose
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +83,7 @@ class Products:
         """All of them, in the same groups. `keep` stores the pieces of the error bars."""
         problem, coefficients = self.problem, np.asarray(assembly.posterior.velocity(position))
         memory.release_freed()
-        maps = self._cmb_arrays(assembly, position, coefficients)
+        maps = cmb_arrays(self.world, self.dataset, problem, assembly, position, coefficients)
         memory.release_freed()
         binned, shared, coarse, findings = self.of_quadratic_estimator()
         coefficients = problem.prior.resolved(self.world, assembly.posterior.fields(position))
@@ -97,66 +93,6 @@ class Products:
         binned |= self._against_truth(coarse, binned)
         binned |= error_arrays(self.world, self.config.errors, problem, keep, coarse, binned)
         return binned, shared | maps, findings
-
-    def _cmb_arrays(self, assembly: Assembly, position: Tree, coefficients: Array) -> Arrays:
-        """The kSZ map, Σ f_a (1 + δe_a) v_a, the CMB map with it taken out, and tests of both.
-
-        Only the first slab gets them.
-        """
-        world, problem, sky, dataset = self.world, self.problem, self.problem.sky, self.dataset
-        slabs = world.slabs
-        resolved = slabs.device_sum(superpose(sky.synthesis, problem.templates, coefficients))
-        fitted, beam = assembly.posterior.ksz(position, resolved), problem.spectra.beam
-        bulk = slabs.sum(np.tensordot(problem.spectra.ksz_amplitude[problem.bins], coefficients, 1))
-        explained = resolved
-        if problem.subtracted:
-            explained = slabs.device_sum(
-                emitted(sky.synthesis, problem.templates, problem.nuisance, coefficients, position)
-            )
-        arrays: Arrays = {}
-        tested = {}
-        with world.together():
-            if slabs.rank in (0, slabs.size - 1):  # which share the two tests
-                large = np.reshape(sky.synthesis.to_map(bulk.astype(np.float32)), sky.shape)
-                large = sky.weighted(np.asarray(large))
-                ksz = np.reshape(fitted, sky.shape) + large
-                seen = np.array([sky.extract(sky.filtered(ksz, c.beam)) for c in problem.channels])
-                cleaned = dataset.temperature - seen.reshape(dataset.temperature.shape)
-                arrays["ksz"] = sky.extract(ksz)
-                arrays["cmb_cleaned"] = (
-                    cleaned if dataset.observed is None else cleaned * dataset.observed
-                )
-            if (
-                slabs.is_root
-            ):  # unknown fields are fitted to the noise too, so they stay out of this
-                left = problem.noise.combined(np.asarray(assembly.temperature))
-                left = left - sky.filtered(
-                    np.asarray(explained).reshape(sky.shape) + np.asarray(large), beam
-                )
-                powers = cmb_band_powers(
-                    problem.power, problem.noise, left, problem.power.given_templates
-                )
-                arrays |= under("residual_power", powers)
-            if slabs.rank == slabs.size - 1 and dataset.temperature.ndim == 2:
-                tested = self._cleaning(arrays)
-        maps = ("ksz", "cmb_cleaned")
-        arrays = {
-            n: sky.data_split.block(a) if n in maps else a
-            for n, a in arrays.items()
-            if slabs.is_root
-        }
-        return arrays | under("cleaning", world.broadcast(tested, world.size - 1))
-
-    def _cleaning(self, arrays: Arrays) -> Arrays:
-        dataset, truths = self.dataset, {"cmb": "truth/cmb", "true_ksz": "truth/ksz"}
-        if not all(
-            n in dataset and dataset.shape(n) == dataset.header.patch.shape for n in truths.values()
-        ):
-            return {}
-        maps = {short: dataset.rows(name) for short, name in truths.items()}
-        maps |= {"observed": dataset.temperature, "cleaned": arrays["cmb_cleaned"]}
-        maps["ksz"] = arrays["ksz"]
-        return cleaning_test(self.problem.sky, dataset.observed, maps)
 
     def _against_truth(self, spectra: CoarseSpectra, arrays: Arrays) -> Arrays:
         """A mock's velocity on the coarse grid, and the scores against it."""

@@ -15,7 +15,7 @@ class FlatCoarseSpectra(CoarseSpectra):
         lx = np.arange(mx // 2 + 1) * patch.l_step[1]
         edges = np.array([*(edge for edge in BAND_EDGES if edge < l_split), l_split])
         self._ell = np.hypot(ly[:, None], lx)
-        self._sums = sums = Bands(self._ell, mx, edges)
+        self._sums = sums = Bands(self._ell.__getitem__, [slice(None)], mx, edges)
         self.bands = CoarseBands(sums.ell, sums.count, sums.lower, sums.upper)
         self.footprint, self._area_sr = footprint, patch.area_sr
         whole = periodic and footprint.all()

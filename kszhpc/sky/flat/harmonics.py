@@ -1,5 +1,6 @@
 """The Fourier transform of a flat map."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import jax
@@ -20,8 +21,9 @@ class Fourier:
     def split(self) -> RowSplit:
         return RowSplit.alone(self.shape[0])
 
-    def ell(self, grid: Patch) -> Array:
-        return grid.ell()
+    def ell(self, grid: Patch) -> Iterator[Array]:
+        """Of its modes, in blocks."""
+        return map(grid.ell, grid.blocks())
 
     def to_modes(self, pixels: jax.Array) -> jax.Array:
         return jnp.fft.rfft2(pixels, norm="ortho")
@@ -41,7 +43,13 @@ class Fourier:
         return np.asarray(scipy.fft.rfft2(pixels, norm="ortho"))
 
     def host_pixels(self, modes: Array) -> Array:
-        return np.asarray(scipy.fft.irfft2(modes, self.shape, norm="ortho"))
+        return np.asarray(
+            scipy.fft.irfft(
+                scipy.fft.ifft(modes, axis=-2, norm="ortho", overwrite_x=True),
+                self.shape[1],
+                norm="ortho",
+            )
+        )
 
     def multiplicity(self, places: Array) -> Array:
         return np.asarray(multiplicity(self.shape[1])[places % (self.shape[1] // 2 + 1)])

@@ -1,5 +1,7 @@
 """Measured power spectra, and Gaussian fields of a given spectrum."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.fft
 
@@ -8,51 +10,64 @@ from kszhpc.sky.power import STENCIL_PIXELS, BandPowers
 
 
 class Bands:
-    """Averages over the modes of `rfft2` with edges[i] < l ≤ edges[i + 1].
+    """Averages over the modes of `rfft2` with edges[i] < l ≤ edges[i + 1], a block of rows at a time.
 
     Bands that hold no mode are dropped; `ell` and `count` describe those that remain.
     """
 
-    def __init__(self, ell: Array, nx: int, edges: Array) -> None:
+    def __init__(
+        self, ell: Callable[[slice], Array], blocks: list[slice], nx: int, edges: Array
+    ) -> None:
+        self._blocks, self._weight = blocks, multiplicity(nx).astype(np.float32)
         # Along a row l only rises, so a band is one run in each row: no mode needs an index.
-        starts = [
-            row * ell.shape[1] + np.searchsorted(ell[row], edges, "right")
-            for row in range(len(ell))
-        ]
-        self._starts, self._weight = np.array(starts), multiplicity(nx).astype(np.float32)
-        count = self._sums(np.ones(ell.shape, np.float32))
+        self._starts = np.array(
+            [np.searchsorted(row, edges, "right") for rows in blocks for row in ell(rows)]
+        )
+        count = np.diff(np.cumsum([0, *self._weight], dtype=float)[self._starts]).sum(0)
         self._kept = np.flatnonzero(count)
         self.count = count[self._kept]
         self.lower, self.upper = edges[self._kept], edges[self._kept + 1]
-        self.ell = self.mean(ell)
+        self.ell = self._mean(ell)
 
-    def _sums(self, values: Array) -> Array:
-        weighted = np.zeros(values.size + 1, np.result_type(values, np.float32))
-        np.multiply(values, self._weight, out=weighted[:-1].reshape(values.shape))
-        runs = np.add.reduceat(weighted, self._starts.ravel()).reshape(self._starts.shape)[:, :-1]
-        return np.asarray(np.sum(runs, axis=0, where=np.diff(self._starts) > 0, dtype=float))
+    def _mean(self, of_rows: Callable[[slice], Array]) -> Array:
+        total = np.zeros(self._starts.shape[1] - 1)
+        for rows in self._blocks:
+            values, starts = of_rows(rows), self._starts[rows]
+            weighted = np.zeros(values.size + 1, np.result_type(values, np.float32))
+            np.multiply(values, self._weight, out=weighted[:-1].reshape(values.shape))
+            firsts = starts + values.shape[1] * np.arange(len(values))[:, None]
+            runs = np.add.reduceat(weighted, firsts.ravel()).reshape(starts.shape)[:, :-1]
+            total += np.sum(runs, axis=0, where=np.diff(starts) > 0, dtype=float)
+        return np.asarray(total[self._kept] / self.count)
 
     def mean(self, values: Array) -> Array:
-        return np.asarray(self._sums(values)[self._kept] / self.count)
+        return self._mean(values.__getitem__)
 
     def cross(self, first: Array, second: Array) -> Array:
-        """C_l of two outputs of `harmonics`."""
-        return self.mean(first.real * second.real + first.imag * second.imag)
+        def products(rows: slice) -> Array:
+            return np.asarray(
+                first[rows].real * second[rows].real + first[rows].imag * second[rows].imag
+            )
+
+        return self._mean(products)
 
 
 class FlatBandPowers(Bands, BandPowers):
-    """Those of a patch's maps. `index` is the l at which each mode looks up a spectrum."""
+    """Those of a patch's maps. `index` is the l at which each mode looks up a spectrum, if it is not
+    the nearest.
+    """
 
     def __init__(self, patch: Patch, edges: Array, index: Array | None = None) -> None:
-        super().__init__(patch.ell(), patch.nx, edges)
-        self.length = patch.l_corner + 1
-        self._patch, self._index = patch, patch.ell_index() if index is None else index
+        super().__init__(patch.ell, patch.blocks(), patch.nx, edges)
+        self.length, self._patch, self._index = patch.l_corner + 1, patch, index
 
     def modes(self, field: Array, window: Array | None = None) -> Array:
         return harmonics(field, self._patch.area_sr, window)
 
     def of_spectrum(self, cl: Array) -> Array:
-        return self.mean(cl[self._index])
+        if (index := self._index) is None:
+            return self._mean(lambda rows: cl[np.rint(self._patch.ell(rows)).astype(np.int32)])
+        return self._mean(lambda rows: cl[index[rows]])
 
     def steep_modes(self, field: Array, window: Array) -> Array:
         impulse = np.zeros(field.shape)
@@ -72,7 +87,9 @@ def harmonics(field: Array, area_sr: float, window: Array | None = None) -> Arra
     """Modes whose mean square is C_l, with the power lost to a window restored."""
     if window is not None:
         field = (field - np.average(field, weights=window)) * window / np.sqrt(np.mean(window**2))
-    return np.asarray(scipy.fft.rfft2(field) * (area_sr**0.5 / field.size))
+    modes: Array = scipy.fft.rfft2(field)
+    modes *= area_sr**0.5 / field.size
+    return modes
 
 
 def convolve(field: Array, transfer: Array) -> Array:

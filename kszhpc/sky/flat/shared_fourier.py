@@ -1,5 +1,6 @@
 """The Fourier transform of a flat map whose rows are shared among ranks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import jax
@@ -35,10 +36,10 @@ class SharedFourier:
             self.split.world.rank * self._width + np.arange(self._width), self.nx // 2
         )
 
-    def ell(self, grid: Patch) -> Array:
+    def ell(self, grid: Patch) -> Iterator[Array]:
         ly = np.fft.fftfreq(grid.ny) * 2 * grid.nyquist
         lx = np.fft.rfftfreq(grid.nx)[self._columns] * 2 * grid.nyquist
-        return np.asarray(np.sqrt(ly**2 + lx[:, None] ** 2))
+        return (np.sqrt(ly**2 + some[:, None] ** 2) for some in np.array_split(lx, 16))
 
     def to_modes(self, pixels: jax.Array) -> jax.Array:
         split, leading = self.split, pixels.shape[:-2]

@@ -85,7 +85,7 @@ class FlatSky(Sky):
 
     @cached_property
     def _index(self) -> Array:
-        return self.band.index(self.transform.ell(self.grid))
+        return np.concatenate([self.band.index(ell) for ell in self.transform.ell(self.grid)])
 
     @property
     def transform(self) -> Fourier | SharedFourier:
@@ -110,7 +110,16 @@ class FlatSky(Sky):
 
     @cached_property
     def _mode_shares(self) -> Array:
-        return np.bincount(self._index.ravel(), minlength=self.length) / self._index.size
+        return (
+            np.sum(
+                [
+                    np.bincount(self._index[rows].ravel(), minlength=self.length)
+                    for rows in self.grid.blocks()
+                ],
+                0,
+            )
+            / self._index.size
+        )
 
     @property
     def white_variance(self) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The curved sky."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -66,6 +67,10 @@ class Sphere(Sky):
 
     def weighted(self, field: Array, power: float = 1.0) -> Array:
         return np.asarray(field * self.grid.areas[self.split.own] ** (power / 2))
+
+    def seed_of(self, field: Array) -> int:
+        """From the signs of a few pixels, since a mock's last bits depend on its split."""
+        return zlib.crc32(self.split.sample(field[field != 0] > 0, 200).tobytes())
 
     def _nearby(self, field: Array, reach: float, change: Callable[[Rings, Array], Array]) -> Array:
         """A change to a map of the data, in which each pixel needs those within `reach` rows."""
