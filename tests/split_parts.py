@@ -106,6 +106,7 @@ for kind, count in (("exact", 4), ("exact", 2), ("strips", 2), ("strips", 1)):
     rings(ranks)
     strips(sky, sky.among(ranks.strips))
     small_scales(sky, sky.among(ranks.strips).shared(ranks)[0])
+small_scales(sky, sky.with_split(RowSplit((0, 64, 64, 128, sky.grid.ny), world)))
 for shape in ((256, 40), (37, 21), (3, 16)):
     sky = FlatSky.around(Patch(*shape, 4.0), Band(700, 2500), True, 0)
     small_scales(sky, sky.shared(world)[0])

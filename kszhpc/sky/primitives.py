@@ -42,6 +42,13 @@ def fitted(rows: jax.Array, length: int) -> jax.Array:
     return lax.pad(rows, np.zeros((), rows.dtype), ((0, 0, 0), (0, missing, 0)))
 
 
+def with_zeros(rows: jax.Array, length: int) -> jax.Array:
+    """`fitted` for large arrays, since XLA vectorises nothing that it fuses with padding."""
+    if length == rows.shape[1]:
+        return rows
+    return lax.dynamic_update_slice(lax.full((len(rows), length), 0, rows.dtype), rows, (0, 0))
+
+
 def rolled(rows: jax.Array, first: int) -> jax.Array:
     """Each row, starting from its entry `first`."""
     first %= rows.shape[1]

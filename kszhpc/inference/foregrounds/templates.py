@@ -69,7 +69,8 @@ class Templates(NamedTuple):
     split: RowSplit
 
     def velocity(self, amplitudes: jax.Array) -> jax.Array:
-        return jnp.sum(amplitudes[:, 2:, None, None] * self.modulations, axis=1)
+        terms = list((amplitudes[:, 2:, None, None] * self.modulations).swapaxes(0, 1))
+        return sum(terms[1:], terms[0])
 
     def pointwise(self, amplitudes: jax.Array) -> jax.Array:
         def add(a: jax.Array, total: jax.Array) -> jax.Array:

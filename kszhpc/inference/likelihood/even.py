@@ -33,6 +33,9 @@ class EvenLikelihood:
     def _observation(self, temperature: jax.Array) -> Observation:
         return Observation(self.root * self.transform.to_modes(temperature * self.taper))
 
+    def refitted(self, data: Observation, ksz: jax.Array) -> Tree:
+        return {}
+
     def gaps(self, temperature: jax.Array, tolerance: float) -> Solution:
         return Solution(None)
 

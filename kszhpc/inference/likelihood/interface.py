@@ -28,6 +28,9 @@ class Likelihood(Protocol):
     def misfit(self, data: Observation | None, ksz: jax.Array | None, position: Tree) -> Misfit:
         """What is None or absent is zero, so without data this is a Hessian product, with no χ²."""
 
+    def refitted(self, data: Observation, ksz: jax.Array) -> Tree:
+        """Its own unknowns in a position, roughly at their best for that kSZ."""
+
     def gaps(self, temperature: jax.Array, tolerance: float) -> Solution:
         """Its own unknowns, fitted to a weighted map."""
 

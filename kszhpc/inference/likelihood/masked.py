@@ -55,8 +55,7 @@ class MaskedLikelihood:
     def _inverse(self, modes: jax.Array) -> jax.Array:
         return times(self.root, times(self.root, modes), transpose=True)
 
-    @jax.jit
-    def misfit(self, data: Observation | None, ksz: jax.Array | None, position: Tree) -> Misfit:
+    def _left(self, data: Observation | None, ksz: jax.Array | None, position: Tree) -> Observation:
         sky, rms = self.transform, self.rms
         residual, cost = data or (0.0, 0.0)
         if ksz is not None:
@@ -64,7 +63,14 @@ class MaskedLikelihood:
             t = position.get("gaps", 0.0) - rms * sky.to_pixels(self._inverse(model))
             residual -= times(self.root, model + sky.to_modes(rms * t))
             cost += jnp.sqrt(self.keep) * t
-        modes = jnp.asarray(residual)
+        return Observation(jnp.asarray(residual), cost)
+
+    def refitted(self, data: Observation, ksz: jax.Array) -> Tree:
+        return {"gaps": self._best_gaps(self._left(data, ksz, {}), NOISE_TOLERANCE).value}
+
+    @jax.jit
+    def misfit(self, data: Observation | None, ksz: jax.Array | None, position: Tree) -> Misfit:
+        sky, rms, (modes, cost) = self.transform, self.rms, self._left(data, ksz, position)
         filtered = times(self.root, modes, transpose=True)
         gradient = jnp.sqrt(self.keep) * cost - rms * sky.to_pixels(filtered)
         filtered += self._inverse(sky.to_modes(rms * gradient))

@@ -29,6 +29,9 @@ class SharedLikelihood(NamedTuple):
         found = self.part.misfit(data, own, position)
         return found._replace(pull=self.split.whole(found.pull))
 
+    def refitted(self, data: Observation, ksz: jax.Array) -> Tree:
+        return self.part.refitted(data, self._own(ksz.reshape(self.split.total, -1)))
+
     def gaps(self, temperature: jax.Array, tolerance: float) -> Solution:
         return self.part.gaps(self._own(temperature), tolerance)
 

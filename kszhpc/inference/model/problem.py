@@ -94,8 +94,10 @@ def missing_ksz(world: World, observed: Combined) -> Array:
     missing = np.zeros(observed.sky.shape, np.float32)
     shares = observed.tracers.template_shares(resolved, weights)
     for a, share in zip(observed.bins, shares, strict=True):
-        missing += np.float32(levels[a]) * np.maximum(1 - share, 0, dtype=np.float32)
-    return world.slabs.sum(missing)
+        lost = np.subtract(1, share, dtype=np.float32)
+        lost *= np.float32(levels[a])
+        missing += lost
+    return world.slabs.sum(np.maximum(missing, 0))
 
 
 def predicted_noise(world: World, tracers: Tracers, cross_cl: Array) -> tuple[Array, Array]:

@@ -90,12 +90,17 @@ class Tracers:
         """For each bin, the part of its template's power that incompleteness leaves.
 
         For one l that is w (1 + s) / (1 + w s), with s the signal-to-noise. Here s is matched to
-        the sum over l at w = ½.
+        the sum over l at w = ½. Under one plain mask, all bins get the same array.
         """
         signal, shot = self.spectra.observed_gg, self.spectra.shot_noise[:, None]
         half = (resolved * (signal + shot) / (signal + 2 * shot)) @ mode_weights
         half /= resolved @ mode_weights
         levels = (2 * half - 1) / np.maximum(1 - half, 1e-6)
+        if not self.maps.mask_per_bin:
+            w = self.completeness(self.bins[0])
+            if w is None or self.sky.split.all((w == 0) | (w == 1)):
+                yield from [1.0 if w is None else w] * len(self.bins)
+                return
         for a in self.bins:
             w, s = self.completeness(a), np.float32(levels[a])
             yield 1.0 if w is None else w * (1 + s) / (1 + w * s)

@@ -16,7 +16,8 @@ from kszhpc.inference.electrons.linear import Unknowns
 from kszhpc.inference.likelihood.interface import Misfit
 from kszhpc.inference.posteriors.velocity import VelocityPosterior
 from kszhpc.inference.posteriors.whitening import Fields
-from kszhpc.inference.solvers.interface import Stack, Start, Sweep, Tree, Visit
+from kszhpc.inference.solvers.cg import ConjugateGradients
+from kszhpc.inference.solvers.interface import Stack, Start, Sweep, Tree, Visit, ratio
 
 
 class TheoryDeterminant(NamedTuple):
@@ -61,6 +62,7 @@ class MeasuredDeterminant(NamedTuple):
 @dataclass(frozen=True)
 class JointPosterior:
     base: VelocityPosterior  # what is left at e = 0
+    averaged: VelocityPosterior  # with the kSZ of e as noise, to start from
     unknowns: Unknowns
     determinant: TheoryDeterminant | MeasuredDeterminant
 
@@ -93,17 +95,37 @@ class JointPosterior:
         return jax.lax.scan(add, jnp.zeros(synthesis.rows), jnp.arange(len(velocity)))
 
     def start(self) -> Start:
-        start = self.base.start()
-        slab = {"density": self.unknowns.zeros()}
-        return start._replace(position=start.position | {"slab": slab})
+        """From the MAP of `velocity`, which counts the unknowns' kSZ as noise. Its residual gives e,
+        exactly so where Σ v_a² has its mean value.
+        """
+        start, scale = self.averaged.start(), ConjugateGradients().start(self.base)["scale"]
+        position = self._with_unknowns(start.position)
+        return Start(position, scale, start.curvature * jnp.sqrt(ratio(scale, start.scale)))
+
+    @jax.jit
+    def _with_unknowns(self, position: Tree) -> Tree:
+        base, velocity = self.base, self.velocity(position)
+        pull = self.averaged.misfit(self.averaged.data, velocity, position).pull
+        zero = self.unknowns.zeros()[0]
+
+        def one(a: jax.Array) -> jax.Array:
+            return self.unknowns.pull_back(
+                a, zero, base.synthesis.to_map(velocity[a]).reshape(pull.shape) * pull
+            )
+
+        position = position | {"slab": {"density": jax.lax.map(one, jnp.arange(len(velocity)))}}
+        return position | base.likelihood.refitted(base.data, self._model(position, velocity)[0])
+
+    def _model(self, position: Tree, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`_forward` over all bins, with the foregrounds."""
+        ksz, samples = self._forward(position, velocity)
+        ksz = self.base.nuisance.added(ksz, self.base.synthesis, position)
+        return self.world.slabs.device_sum(ksz), samples
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         fields = self.fields(position)
-        ksz, samples = self._forward(position, velocity := fields["velocity"])
-        ksz = self.base.nuisance.added(ksz, self.base.synthesis, position)
-        misfit = self.base.likelihood.misfit(
-            self.base.data, self.world.slabs.device_sum(ksz), position
-        )
+        ksz, samples = self._model(position, velocity := fields["velocity"])
+        misfit = self.base.likelihood.misfit(self.base.data, ksz, position)
         plain, synthesis = self.base.force(misfit), self.base.synthesis
         force = self.determinant.force(self, position, velocity, misfit, plain)
         rows = misfit.pull.reshape(synthesis.rows)

@@ -4,7 +4,7 @@ The whitening assumes that the whole box is observed. That is most wrong for the
 signal-to-noise, and their Hessian under the footprint is small enough to invert.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ class MaskPreconditioner(NamedTuple):
     """H ≈ 1 - Aᵀ (1 - Ω) A on the lowest rings, where A = R^½ L and Ω projects on the footprint."""
 
     scaled: jax.Array  # A, for this rank's share of those rings: (rings, bins, bins)
-    low: jax.Array  # false for a ring that only fills up that share
+    low: jax.Array  # false for a ring that only fills up that share: (rings, the width used)
     unseen: jax.Array  # 1 - Ω, from all ranks' coefficients to this one's
     places: jax.Array  # of its coefficients, in (rings × width)
     split: RingSplit
@@ -43,7 +43,7 @@ class MaskPreconditioner(NamedTuple):
         factor = np.asarray(whitening.factor)[: len(values)]
         scaled = np.sqrt(values.clip(0))[..., None] * (vectors.swapaxes(1, 2) @ factor)
         # Coefficients are numbered from 1, and every rank's list is filled up with 0.
-        used, ranks = modes.used[:rings], split.world.size
+        used, ranks = modes.used[:rings, : modes.used[:rings].sum(1).max()], split.world.size
         numbers = np.cumsum(used).reshape(used.shape) * used
         lists = [numbers[rank::ranks][used[rank::ranks]] for rank in range(ranks)]
         every = np.array([np.pad(row, (0, max(map(len, lists)) - len(row))) for row in lists])
@@ -54,11 +54,15 @@ class MaskPreconditioner(NamedTuple):
         )
         places, low = (
             np.pad(places, (0, every.shape[1] - len(places))),
-            split.part(np.ones((rings, 1), bool)),
+            split.part(np.ones_like(used)),
         )
         return cls(
             jnp.float32(scaled), jnp.asarray(low), jnp.float32(unseen), jnp.int32(places), split
         )
+
+    @property
+    def _lowest(self) -> tuple[Any, ...]:
+        return np.s_[..., : self.low.shape[0], : self.low.shape[1]]
 
     def product(self, u: jax.Array) -> jax.Array:
         """The bins may be followed by other axes."""
@@ -66,6 +70,7 @@ class MaskPreconditioner(NamedTuple):
         fields = fields.reshape(-1, u.shape[-2] * u.shape[-1])
         every = self.split.world.device_gather(fields[:, self.places]).swapaxes(0, 1)
         lost = jnp.dot(every.reshape(len(fields), -1), self.unseen, precision=HIGHEST)
+        lost = jax.lax.optimization_barrier(lost)  # or XLA transposes the product, and slows it
         lost = jnp.zeros_like(fields).at[:, self.places].add(lost).reshape(u.shape)
         return u - jnp.einsum("rab,a...rw->b...rw", self.scaled, lost, precision=HIGHEST)
 
@@ -75,7 +80,7 @@ class MaskPreconditioner(NamedTuple):
     def solve(self, residual: jax.Array) -> jax.Array:
         """A fixed, positive polynomial in H, as conjugate gradients need (Saad 2003, §12.3)."""
         centre, radius = (1.01 + LEAST_CURVATURE) / 2, (1.01 - LEAST_CURVATURE) / 2
-        rhs = residual[..., : len(self.scaled), :]
+        rhs = residual[self._lowest]
 
         def advance(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             x, step, rho = carry
@@ -85,7 +90,7 @@ class MaskPreconditioner(NamedTuple):
 
         start = (rhs / centre, rhs / centre, jnp.float32(radius / centre))
         lowest = jax.lax.fori_loop(1, DEGREE, advance, start)[0]
-        return residual.at[..., : len(self.scaled), :].set(jnp.where(self.low, lowest, rhs))
+        return residual.at[self._lowest].set(jnp.where(self.low, lowest, rhs))
 
 
 class MeanPreconditioner(NamedTuple):
@@ -118,7 +123,7 @@ class MeanPreconditioner(NamedTuple):
         step = len(whitening.names)
         constant = np.linalg.inv(factor)[:, step - 1 :: step].T * modes.area_sr**0.5
         u, force = np.zeros(
-            (2, len(constant), whitening.size, len(inner.scaled) if inner else 1, modes.shape[1]),
+            (2, len(constant), whitening.size, *(inner.low.shape if inner else (1, 1))),
             np.float32,
         )
         if world.is_root:
@@ -136,8 +141,8 @@ class MeanPreconditioner(NamedTuple):
 
     def apply(self, residual: Tree) -> Tree:
         guess = self.inner.apply(residual) if self.inner else residual
-        shape, rings = residual["velocity"].shape, self.velocities.shape[2]
-        low = residual["velocity"].reshape(-1, *shape[-2:])[:, :rings]
+        shape, (rings, width) = residual["velocity"].shape, self.velocities.shape[2:]
+        low = residual["velocity"].reshape(-1, *shape[-2:])[:, :rings, :width]
         along = jnp.sum(self.velocities * low, (1, 2, 3)) + jnp.sum(
             self.foregrounds * residual["foregrounds"], 1
         )
@@ -146,7 +151,9 @@ class MeanPreconditioner(NamedTuple):
             jnp.tensordot(amounts, z, 1, precision=HIGHEST)
             for z in (self.velocities, self.foregrounds)
         )
-        velocity = jnp.pad(velocity, ((0, 0), (0, shape[-2] - rings), (0, 0))).reshape(shape)
+        velocity = jnp.pad(
+            velocity, ((0, 0), (0, shape[-2] - rings), (0, shape[-1] - width))
+        ).reshape(shape)
         return guess | {
             "velocity": guess["velocity"] + velocity,
             "foregrounds": guess["foregrounds"] + foregrounds,

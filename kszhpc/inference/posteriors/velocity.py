@@ -16,7 +16,7 @@ from kszhpc.inference.foregrounds.templates import Nuisance
 from kszhpc.inference.likelihood.interface import Likelihood, Misfit, Observation
 from kszhpc.inference.posteriors.prior import Term
 from kszhpc.inference.posteriors.whitening import Fields, Whitening
-from kszhpc.inference.solvers.cg import ConjugateGradients, largest_curvature
+from kszhpc.inference.solvers.cg import warm_up
 from kszhpc.inference.solvers.interface import (
     Preconditioner,
     Start,
@@ -130,18 +130,13 @@ class VelocityPosterior:
         return {"velocity": gradient} | self._others(direction, misfit, force)
 
     def start(self) -> Start:
-        """`warm_up` steps of conjugate gradients.
+        """Up to `warm_up` steps of conjugate gradients.
 
         They cross the long shallow valleys where a survey ends, and they find the largest
         curvature, which a large map's densest clusters put far above the average of 1.
         """
-        solver, coefficients = ConjugateGradients(), []
-        state = solver.start(self)
-        for _ in range(self.warm_up):
-            state = solver.step(self, state)
-            coefficients.append(jnp.copy(state["coefficients"]))
-        position = state["position"] | {"slab": {}}
-        return Start(position, state["scale"], largest_curvature(coefficients))
+        start: Start = warm_up(self, self.warm_up)
+        return start
 
     def sweep(self, position: Tree, carried: Tree, visit: Visit) -> Sweep:
         fields = self.fields(position)

@@ -84,6 +84,10 @@ def _coverage(problem: Problem) -> tuple[Array, Array]:
     signal = weights * (problem.spectra.ksz_amplitude**2 @ resolved)
     cmb = problem.noise.relative_response(power.total, signal).astype(np.float32)
     shares = problem.tracers.template_shares(resolved, weights)
-    sky, fields = problem.sky, (cmb * share for share in shares)
-    rows = [(sky.large_scales(f), 0 if sky.modes.has_mean else np.mean(f)) for f in fields]
+    sky, last, rows = problem.sky, None, []
+    for share in shares:
+        if share is not last:
+            field, last = cmb * share, share
+            row = sky.large_scales(field), 0 if sky.modes.has_mean else np.mean(field)
+        rows.append(row)
     return np.array([row[0] for row in rows]), np.array([row[1] for row in rows], np.float32)

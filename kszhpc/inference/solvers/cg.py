@@ -17,6 +17,7 @@ from kszhpc.inference.solvers.interface import (
     Preconditioner,
     Quadratic,
     Solution,
+    Start,
     State,
     Tree,
     axpy,
@@ -26,6 +27,7 @@ from kszhpc.inference.solvers.interface import (
 )
 
 MAX_STEPS = 2000  # of any solve but the main one
+WARM, LEAST_WARM_UP = 3e-3, 6  # a warm-up's tolerance, and the steps that its curvature needs
 SLIVER = (
     "Is only a sliver of the patch observed? Use a smaller one, or a smaller model.padding_deg."
 )
@@ -129,10 +131,25 @@ def _advance(
     }
 
 
-@jax.jit
-def largest_curvature(coefficients: list[jax.Array]) -> jax.Array:
+@partial(jax.jit, static_argnums=1)
+def warm_up(posterior: LinearPosterior, most_steps: int) -> Start:
+    """A rough solve, for another solver to go on from."""
+    solver = ConjugateGradients()
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state = solver.step(posterior, carry[0])
+        rough = (state["convergence"] > WARM) | (state["step"] < LEAST_WARM_UP)
+        going = posterior.world.from_first(jnp.int32(rough & (state["step"] < most_steps)))
+        return state, carry[1].at[carry[0]["step"]].set(state["coefficients"]), going
+
+    first = (solver.start(posterior), jnp.zeros((most_steps, 2)), jnp.int32(1))
+    state, coefficients, _ = jax.lax.while_loop(lambda carry: carry[2] > 0, advance, first)
+    return Start(state["position"] | {"slab": {}}, state["scale"], _largest_curvature(coefficients))
+
+
+def _largest_curvature(coefficients: jax.Array) -> jax.Array:
     """H's largest eigenvalue, from the Lanczos matrix that the steps so far have built."""
-    length, turn = jnp.stack(coefficients, axis=1)
+    length, turn = coefficients.T
     inverse = ratio(jnp.float32(1), length)
     diagonal = inverse + jnp.pad((turn * inverse)[:-1], (1, 0))
     beside = jnp.diag((jnp.sqrt(turn) * inverse)[:-1], 1)

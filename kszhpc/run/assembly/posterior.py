@@ -20,7 +20,7 @@ from kszhpc.inference.solvers.cg import ConjugateGradients
 from kszhpc.inference.solvers.interface import Solver
 from kszhpc.sky.patch import Array
 
-WARM_UP_STEPS = (8, 20, 40)  # on an even sky, with masks or foregrounds, and with both
+WARM_UP_STEPS = (12, 20, 40)  # at most: on an even sky, with masks or foregrounds, and with both
 # With an epsilon this large, Adam's steps shrink with the gradient and converge to a tolerance.
 EPSILON = 3.0
 
@@ -79,14 +79,18 @@ def _joint(world: World, config: Config, problem: Problem) -> Parts:
     response = power.response(world, power.template.unknown[:fields].sum(0), inverse_cl)
     curvature = jax.device_put((response.own * corrected).astype(np.float32))
     base = velocity_posterior(world, problem, cmb)
+    as_noise = problem.residual_cmb(world, power.given_templates)
+    averaged = velocity_posterior(world, problem, as_noise)
     unknowns = problem.electrons.unknowns(world, fields, problem.templates)
     if corrected and model.determinant == "measured":
-        posterior = JointPosterior(base, unknowns, MeasuredDeterminant(curvature))
+        posterior = JointPosterior(base, averaged, unknowns, MeasuredDeterminant(curvature))
         return posterior, _adam(config, problem.masked), cmb.temperature
     # Until e has followed it, v feels the curvature R[U] as well.
     whitening = problem.prior.whitening(world, problem.response, response.rings)
-    base = replace(base, whitening=whitening, preconditioner=None)
-    posterior = JointPosterior(base, unknowns, TheoryDeterminant(curvature))
+    base, averaged = (
+        replace(p, whitening=whitening, preconditioner=None) for p in (base, averaged)
+    )
+    posterior = JointPosterior(base, averaged, unknowns, TheoryDeterminant(curvature))
     return posterior, _adam(config, problem.masked, stiff=True), cmb.temperature
 
 
@@ -95,7 +99,7 @@ def _adam(config: Config, masked: bool, stiff: bool = False) -> Adam:
     determinant that is not measured widens it further.
     """
     given = config.solver
-    rate, momentum = (1.8, 0.7) if stiff else (0.7, 0.6) if masked else (0.7, 0.45)
+    rate, momentum = (1.8, 0.7) if stiff else (0.7, 0.6) if masked else (0.6, 0.5)
     chosen = {
         "velocity": given.rate_velocity,
         "density": given.rate_density,

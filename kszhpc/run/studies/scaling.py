@@ -71,12 +71,13 @@ def _median_seconds(world: World, work: Callable[[], object], repeats: int) -> f
     return statistics.median(seconds[1:])
 
 
-def _steps(world: World, assembly: "Assembly", steps: int) -> tuple[Any, float, Counter[Exchange]]:
+def _steps(
+    world: World, assembly: "Assembly", state: Any, steps: int
+) -> tuple[Any, float, Counter[Exchange]]:
     """The solver's state after them, the seconds of one, and its exchanges."""
     import jax
 
     posterior, solver = assembly.posterior, assembly.solver
-    state = solver.start(posterior)
 
     def step() -> None:
         nonlocal state
@@ -158,7 +159,9 @@ def measure(
         split = Capacity(plan).require(world, placement, platform == "gpu")
         data = Opened.of(world := world.split(split.strips), plan, dataset)
         assembly = assemble(world, config, data.problem(data.spectra()[0])[0])
-    state, step_seconds, exchanges = _steps(world, assembly, steps)
+    state, step_seconds, exchanges = _steps(
+        world, assembly, assembly.solver.start(assembly.posterior), steps
+    )
     peak_gb, talking = max(world.gather(memory.peak_gb())), _talking_seconds(world, exchanges)
     record, placements = checkpoint.Record({}, []), world.gather(placement)
     saving = _median_seconds(
@@ -183,6 +186,8 @@ def measure_share(
     ranks: int, config: Config, placement: devices.Placement, folder: Path, steps: int
 ) -> None:
     """Time the steps of the busiest of that many ranks, alone, and count what it would exchange."""
+    import jax
+
     from kszhpc.run.assembly.posterior import assemble
     from kszhpc.run.job import directory
     from kszhpc.run.job.capacity import Capacity
@@ -193,7 +198,9 @@ def measure_share(
     split = Capacity(plan).split_for(ranks, config.cluster.memory_gb or math.inf)
     world = busiest_rank(plan, split)
     assembly = assemble(world, config, stand_in_problem(world, plan.among(world)))
-    _, seconds, exchanges = _steps(world, assembly, steps)
+    like = jax.eval_shape(assembly.solver.start, assembly.posterior)
+    zeros = jax.tree.map(lambda leaf: jax.numpy.zeros(leaf.shape, leaf.dtype), like)
+    _, seconds, exchanges = _steps(world, assembly, zeros, steps)
     row = _row(plan, split, platform, exchanges) | {"threads": placement.threads, "alone": True}
     row |= {"compute_seconds": seconds, "memory_gb": memory.peak_gb()}
     directory.write_json(folder / POINTS / f"{Point.of(config, ranks, True).name}.json", row)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
+from kszhpc.sky.columns import ByColumns
 from kszhpc.sky.patch import Array, Patch, multiplicity
 from kszhpc.sky.row_split import RowSplit
 
@@ -53,6 +54,27 @@ class Fourier:
 
     def multiplicity(self, places: Array) -> Array:
         return np.asarray(multiplicity(self.shape[1])[places % (self.shape[1] // 2 + 1)])
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class SharedFourier(ByColumns):
+    """The same, shared among ranks. Its modes are (columns, ny)."""
+
+    def ell(self, grid: Patch) -> Iterator[Array]:
+        ly = np.fft.fftfreq(grid.ny) * 2 * grid.nyquist
+        lx = np.fft.rfftfreq(grid.nx)[self.columns] * 2 * grid.nyquist
+        return (np.sqrt(ly**2 + some[:, None] ** 2) for some in np.array_split(lx, 16))
+
+    def to_modes(self, pixels: jax.Array) -> jax.Array:
+        return jnp.fft.fft(self.to_columns(pixels)) * np.float32(
+            (self.split.total * self.nx) ** -0.5
+        )
+
+    def to_pixels(self, modes: jax.Array) -> jax.Array:
+        return self.from_columns(
+            jnp.fft.ifft(modes * np.float32((self.split.total * self.nx) ** 0.5))
+        )
 
 
 @jax.tree_util.register_dataclass

@@ -70,23 +70,31 @@ class FlatBandPowers(Bands, BandPowers):
         return self._mean(lambda rows: cl[index[rows]])
 
     def steep_modes(self, field: Array, window: Array) -> Array:
-        impulse = np.zeros(field.shape)
-        impulse[0, 0] = 1
-        transfer = np.maximum(np.fft.rfft2(_flattened(impulse)).real, 1e-12)
-        return np.asarray(self.modes(_flattened(field), window) / transfer)
+        modes, patch = self.modes(_flattened(field), window), self._patch
+        for rows in patch.blocks():
+            y, x = np.fft.fftfreq(patch.ny)[rows, None], np.fft.rfftfreq(patch.nx)
+            laplacian = 4 * (np.sin(np.pi * y) ** 2 + np.sin(np.pi * x) ** 2)
+            modes[rows] *= 1 / np.maximum(laplacian**STENCIL_PIXELS, 1e-12).astype(np.float32)
+        return modes
 
 
 def _flattened(field: Array) -> Array:
     """The Laplacian, twice."""
     for _ in range(STENCIL_PIXELS):
-        field = sum(np.roll(field, s, axis) for s in (1, -1) for axis in (0, 1)) - 4 * field
+        total = -4 * field
+        for shift, axis in ((1, 0), (-1, 0), (1, 1), (-1, 1)):
+            total += np.roll(field, shift, axis)
+        field = total
     return field
 
 
 def harmonics(field: Array, area_sr: float, window: Array | None = None) -> Array:
     """Modes whose mean square is C_l, with the power lost to a window restored."""
     if window is not None:
-        field = (field - np.average(field, weights=window)) * window / np.sqrt(np.mean(window**2))
+        window = window.astype(field.dtype, copy=False)
+        mean = np.sum(field * window, dtype=float) / window.sum(dtype=float)
+        field = (field - float(mean)) * window
+        area_sr /= float(np.mean(window**2, dtype=float))
     modes: Array = scipy.fft.rfft2(field)
     modes *= area_sr**0.5 / field.size
     return modes

@@ -12,10 +12,9 @@ from kszhpc.sky import windows
 from kszhpc.sky.cells import Cells
 from kszhpc.sky.flat.coarse import FlatCoarseSpectra, shifted, to_coarse_grid
 from kszhpc.sky.flat.convolution import Convolution
-from kszhpc.sky.flat.harmonics import Fourier, FourierCoordinates
+from kszhpc.sky.flat.harmonics import Fourier, FourierCoordinates, SharedFourier
 from kszhpc.sky.flat.modes import Waves, coarse_points, coarse_shape
 from kszhpc.sky.flat.power import FlatBandPowers
-from kszhpc.sky.flat.shared_fourier import SharedFourier
 from kszhpc.sky.flat.synthesis import WaveSynthesis
 from kszhpc.sky.flat.upsampling import MAX_STRIDE, OVERSAMPLING
 from kszhpc.sky.interface import MAP_PADDING_ARCMIN, Sky

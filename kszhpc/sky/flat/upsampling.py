@@ -13,7 +13,7 @@ from jax import lax
 from scipy.fft import next_fast_len
 
 from kszhpc.sky.patch import Array
-from kszhpc.sky.primitives import add_rows, contract, fitted, rolled, take_rows
+from kszhpc.sky.primitives import add_rows, contract, fitted, rolled, take_rows, with_zeros
 
 OVERSAMPLING = 2.0  # of the coarse grid
 # Along y the error is then about 4e-4. With more taps or a longer stride, the rows that are read
@@ -119,21 +119,32 @@ class ColumnFilter:
         offset = _block_offset(self.block, self.samples)
         return _response(offset, COLUMN_TAPS, phase_per_pixel * self.block / self.samples)
 
+    @property
+    def _blocks(self) -> int:
+        """How many the map covers."""
+        return -(-self.pixels // self.block)
+
     def apply(self, rows: jax.Array) -> jax.Array:
         if self.block > 1:
-            half, shape = self.samples // 2, (rows.size // self.samples, self.samples)
-            windows = [lax.reshape(rolled(rows, first), shape) for first in (-half, half)]
-            blocks = contract(lax.concatenate(windows, 1), self.matrix, (1, 0))
+            half, covered = self.samples // 2, self._blocks * self.samples
+            windows = [fitted(rolled(rows, first), covered) for first in (-half, half)]
+            shape = (len(rows) * self._blocks, self.samples)
+            blocks = contract(
+                lax.concatenate([lax.reshape(w, shape) for w in windows], 1), self.matrix, (1, 0)
+            )
             rows = lax.reshape(blocks, (len(rows), blocks.size // len(rows)))
         return fitted(rows, self.pixels)
 
     def transpose(self, rows: jax.Array) -> jax.Array:
-        rows = fitted(rows, self.coarse // self.samples * self.block)
         if self.block == 1:
-            return rows
-        blocks, half = lax.reshape(rows, (rows.size // self.block, self.block)), self.samples // 2
+            return with_zeros(rows, self.coarse)
+        rows, half = with_zeros(rows, self._blocks * self.block), self.samples // 2
+        blocks, shape = (
+            lax.reshape(rows, (rows.size // self.block, self.block)),
+            (len(rows), self._blocks * self.samples),
+        )
         left, right = (
-            lax.reshape(contract(blocks, part, (1, 1)), (len(rows), self.coarse))
+            fitted(lax.reshape(contract(blocks, part, (1, 1)), shape), self.coarse)
             for part in lax.split(self.matrix, (self.samples, self.samples))
         )
         return lax.add(rolled(left, half), rolled(right, -half))

@@ -9,11 +9,12 @@ from itertools import pairwise
 import jax
 import numpy as np
 
+from kszhpc.cluster.world import World
 from kszhpc.sky.cells import Cells
 from kszhpc.sky.harmonics import BandCoordinates, Storage
 from kszhpc.sky.interface import MAP_PADDING_ARCMIN, Sky
 from kszhpc.sky.patch import Array, Band
-from kszhpc.sky.row_split import RowSplit, even_cuts
+from kszhpc.sky.row_split import RowSplit, even_cuts, fine_unit
 from kszhpc.sky.scales import Scales
 from kszhpc.sky.sphere import legendre, strips, windows
 from kszhpc.sky.sphere.coarse import HealpixCut, SphereCoarseSpectra
@@ -25,6 +26,7 @@ from kszhpc.sky.sphere.synthesis import RingSynthesis, stride_for
 
 # Strips blur the band's edge at l_max. With fewer rings, most of the signal would be at that edge.
 MOST_DISTORTION, LEAST_RINGS = 0.06, 5000
+UNEVEN = 1.3  # the busiest rank's rows over the mean, beyond which strips are shared by columns
 
 
 @dataclass(frozen=True)
@@ -238,6 +240,13 @@ class StripSphere(Sphere):
     def row_unit(self, ranks: int) -> int:
         return strips.STRIDE
 
+    def shared(self, world: World) -> tuple[Sky, RowSplit]:
+        sky, strip = super().shared(world)
+        if sky is self or sky.split.most * world.size <= UNEVEN * self.grid.ny:
+            return sky, strip
+        whole, strip = self.split.shared(world, fine_unit(self.grid.ny, world.size))
+        return ColumnSphere(self.patch, self.grid, self.band, self.periodic, whole), strip
+
     def band_storage(self) -> Storage:
         return Sky.band_storage(self)
 
@@ -258,3 +267,12 @@ class StripSphere(Sphere):
     @property
     def band_unknowns(self) -> int:
         return self.split.count * self.grid.nx
+
+
+class ColumnSphere(StripSphere):
+    """For a likelihood whose ranks have fewer rows each than a strip has."""
+
+    @cached_property
+    def transform(self) -> strips.StripsByColumns:  # type: ignore[override]
+        whole = strips.Strips(self.grid, RowSplit.alone(self.grid.ny))
+        return strips.StripsByColumns(self.split, self.grid.nx, whole)

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
+from kszhpc.sky.columns import ByColumns
 from kszhpc.sky.patch import Array, multiplicity
 from kszhpc.sky.primitives import take
 from kszhpc.sky.row_split import RowSplit
@@ -84,12 +85,12 @@ class Strips:
         ell = np.rint(np.abs(np.fft.fftfreq(HEIGHT)) * 2 * self.grid.count).astype(int)
         return np.bincount(ell[1:], power[1:] / power.sum(), self.grid.count + 1)
 
-    def ell(self) -> Array:
+    def ell(self, columns: Array | slice = slice(None)) -> Array:
         grid = self.grid
         weights = self._windows[..., 0] ** 2
         middles = np.sum(self._rows * weights, 1) / weights.sum(1, dtype=float)
         along_y = 2 * np.pi * np.fft.fftfreq(HEIGHT, grid.ring_step)[:, None].astype(np.float32)
-        orders = 2 * np.pi * np.fft.rfftfreq(grid.nx, grid.pixel_rad)
+        orders = 2 * np.pi * np.fft.rfftfreq(grid.nx, grid.pixel_rad)[columns]
         along_x = np.float32(orders / np.sin(grid.theta_at(middles))[:, None, None])
         return np.clip(np.sqrt(along_y**2 + along_x**2) - np.float32(0.5), 0, grid.count)
 
@@ -110,7 +111,10 @@ class Strips:
         own, held = strip * HEIGHT + row, (strip < len(windows))[:, None]
         earlier = np.where(row < OVERLAP, own - OVERLAP, own)
         own = np.where(held[:, 0], own, earlier)
-        rows, windows = strips.reshape(*strips.shape[:-3], -1, self.grid.nx), windows.reshape(-1, 1)
+        rows, windows = (
+            strips.reshape(*strips.shape[:-3], -1, strips.shape[-1]),
+            windows.reshape(-1, 1),
+        )
         shared = windows[earlier] * (row < OVERLAP)[:, None]
         pixels = rows[..., own, :] * (windows[own] * held) + rows[..., earlier, :] * shared
         if self.split.world.size == 1:
@@ -147,6 +151,36 @@ class Strips:
     def shares(self) -> Array | float:
         """The mean square of each mode, for a white map of unit variance."""
         return np.asarray(np.sum(self._windows**2, axis=1, keepdims=True) * self.grid.nx)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class StripsByColumns(ByColumns):
+    """The same transform, for more ranks than its strips can keep busy.
+
+    Its modes are (columns, strips × HEIGHT).
+    """
+
+    whole: Strips  # on one rank
+
+    @property
+    def _length(self) -> int:
+        return self.whole._rows.size
+
+    def leak(self) -> Array:
+        return self.whole.leak()
+
+    def ell(self) -> Array:
+        return self.whole.ell(self.columns).reshape(self._length, -1).T
+
+    def to_modes(self, pixels: jax.Array) -> jax.Array:
+        strips = self.whole._cut(self.to_columns(pixels)[..., None])[..., 0]
+        return jnp.fft.fft(strips).reshape(*strips.shape[:-2], -1)
+
+    def to_pixels(self, modes: jax.Array) -> jax.Array:
+        strips = jnp.fft.ifft(modes.reshape(*modes.shape[:-1], -1, HEIGHT))[..., None]
+        windows = self.whole._windows * np.float32(HEIGHT * self.nx)
+        return self.from_columns(self.whole._joined(strips, windows)[..., 0])
 
 
 @jax.tree_util.register_dataclass
