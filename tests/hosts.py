@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import sys
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,11 @@ from kszhpc.cluster.world import installed_library
 NAMES = ("alpha", "beta")
 ADDRESSES = ("10.213.0.1", "10.213.0.2")
 LINK = "link0"
+# So that TCP keeps a slow link full, as a cluster's network does.
+WIDE_WINDOWS = (
+    "cd /proc/sys/net/ipv4; echo 0 > tcp_slow_start_after_idle; "
+    "echo 4096 8000000 32000000 | tee tcp_rmem > tcp_wmem"
+)
 # It stands in for ssh: options, a host, and a command for the shell there.
 REMOTE_SHELL = """#!/bin/sh
 while [ "${{1#-}}" != "$1" ]; do shift; done
@@ -56,7 +62,7 @@ class Hosts:
         self._ip("-n", self.prefix + NAMES[1], "link", "set", LINK, state)
         if state == "up":
             shown = ("-n", self.prefix + NAMES[0], "link", "show", LINK)
-            wait_for(lambda: "state UP" in self._ip(*shown), "the link", 20)
+            wait_for(lambda: "LOWER_UP" in self._ip(*shown), "the link", 20)
 
     def processes(self, host):
         """All were started by the tests, since they made the namespace."""
@@ -69,7 +75,7 @@ class Hosts:
 
 
 @contextmanager
-def two_hosts(folder):
+def two_hosts(folder, delay_seconds=None, bytes_per_second=1e9):
     ip = shutil.which("ip", path=f"{os.environ['PATH']}:/usr/sbin:/sbin")
     if os.geteuid():
         pytest.skip("network namespaces need root")
@@ -86,7 +92,25 @@ def two_hosts(folder):
             require(made.returncode == 0, "leave to make network namespaces")
             stack.callback(hosts._ip, "netns", "delete", hosts.prefix + name)
             stack.callback(hosts.end_processes, name)
-        hosts._ip("-n", first, "link", "add", LINK, "type", "veth", "peer", LINK, "netns", second)
+        if delay_seconds is None:
+            hosts._ip(
+                "-n", first, "link", "add", LINK, "type", "veth", "peer", LINK, "netns", second
+            )
+        else:
+            for space in (first, second):
+                hosts._ip("-n", space, "tuntap", "add", LINK, "mode", "tun")
+                hosts._ip("-n", space, "link", "set", LINK, "mtu", "60000")
+                hosts._ip("netns", "exec", space, "sh", "-c", WIDE_WINDOWS)
+            words = (
+                Path(__file__).with_name("slow_link.py"),
+                first,
+                second,
+                LINK,
+                delay_seconds,
+                bytes_per_second,
+            )
+            carrier = stack.enter_context(subprocess.Popen([sys.executable, *map(str, words)]))
+            stack.callback(carrier.kill)
         for space, address in zip((first, second), ADDRESSES, strict=True):
             hosts._ip("-n", space, "address", "add", f"{address}/24", "dev", LINK)
             for device in ("lo", LINK):

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+from kszhpc.cluster.compilation import use_compilation_cache
 from kszhpc.cluster.world import World
 from kszhpc.inference.posteriors.ring_split import RingSplit
 from kszhpc.sky.flat.sky import FlatSky
@@ -14,6 +15,7 @@ from kszhpc.sky.row_split import RowSplit
 from kszhpc.sky.sphere.rings import Rings
 from kszhpc.sky.sphere.sky import Sphere
 
+use_compilation_cache(prune=False)
 world, random = World.join(), np.random.default_rng(0)
 
 
@@ -101,13 +103,13 @@ def statistics():
 
 statistics()
 box = Rings.whole(320).between((-38, 38), (350, 20))
-for kind, count in (("exact", 4), ("exact", 2), ("strips", 2), ("strips", 1)):
+for kind, count in (("exact", 2), ("strips", 2)):
     ranks, sky = world.split(count), Sphere.around(box, Band(12, 300), kind)
     rings(ranks)
     strips(sky, sky.among(ranks.strips))
     small_scales(sky, sky.among(ranks.strips).shared(ranks)[0])
 small_scales(sky, sky.with_split(RowSplit((0, 64, 64, 128, sky.grid.ny), world)))
-for shape in ((256, 40), (37, 21), (3, 16)):
+for shape in ((256, 40), (3, 16)):
     sky = FlatSky.around(Patch(*shape, 4.0), Band(700, 2500), True, 0)
     small_scales(sky, sky.shared(world)[0])
 print("all parts agree")

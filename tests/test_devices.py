@@ -1,7 +1,7 @@
 import sys
 
 import pytest
-from support import ROOT, run
+from support import ROOT, run, run_map
 
 from kszhpc.cluster import devices, gpus, launcher, walltime
 
@@ -66,10 +66,18 @@ def test_slurm_durations(text, seconds):
 
 
 @pytest.mark.slow
-def test_steps_lower_for_cuda_with_one_allreduce_of_the_map(tiny):
+def test_steps_lower_for_cuda_in_few_calls_that_leave_the_device_only_for_mpi(tiny):
     status, output = run(
         [sys.executable, ROOT / "tests/lower_for_cuda.py", tiny], tiny.parent, ranks=2
     )
     assert status == 0, output
-    for posterior in ("velocity", "joint"):
-        assert f"{posterior}: 2 allreduces, 1 of the map" in output
+    for posterior, calls in (("velocity", 2), ("joint", 1)):
+        assert f"{posterior} in 1 strips: {calls} calls, 1 sums of the map" in output
+        assert f"{posterior} in 2 strips: {calls} calls, 0 sums of the map" in output
+
+
+@pytest.mark.slow
+def test_a_second_job_on_several_ranks_compiles_no_step_again(tiny):
+    keys = ("output.overwrite=true",)
+    outputs = [run_map(tiny, *keys, ranks=2, JAX_LOG_COMPILES="1") for _ in range(2)]
+    assert outputs[1].count("cache hit for 'jit_step'") == 2

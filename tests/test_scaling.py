@@ -48,7 +48,7 @@ def test_the_cost_model_recovers_known_costs_and_ignores_oversubscribed_runs():
         synthetic(16, 240, 1024)["compute_seconds"]
     )
     assert predicted["communication_seconds"] == pytest.approx(
-        2 * 15 / 16 * 4 * 1024**2 / 1e10 + 24e-6
+        (3 + 2 / 16) * 15 / 16 * 4 * 1024**2 / 1e10 + (3 * 8 + 3 * 4 + 2 * 15 + 2 * 4) * 1e-6
     )
     second = next(row for row in measured_series(rows) if (row["ranks"], row["bins"]) == (2, 8))
     assert second["efficiency"] == pytest.approx(32 / 20 / 2)
@@ -81,6 +81,22 @@ def test_a_study_runs_and_is_collected(tiny):
         "scaling.csv",
         "scaling.png",
     ]
+
+
+@pytest.mark.slow
+def test_a_share_is_timed_alone_and_counts_what_real_ranks_exchange(tiny):
+    keys = sets("model.posterior=velocity", "simulate.periodic=false")
+    for action, ranks in (("shares", ("1", "2", "5")), ("run", ("2",))):
+        status, output = run(
+            ["kszhpc-scaling", action, tiny, "--ranks", *ranks, "--steps=2", *keys], tiny.parent
+        )
+        assert status == 0, output
+    with open(tiny.parent / "scaling/scaling.csv") as stream:
+        rows = list(csv.DictReader(stream))
+    shares = [row for row in rows if row["basis"] == "share"]
+    assert [(row["kind"], row["ranks"]) for row in shares] == [("projection", n) for n in "125"]
+    assert float(shares[0]["exchanged_mb"]) == float(shares[0]["communication_seconds"]) == 0
+    assert float(shares[1]["exchanged_mb"]) == float(rows[0]["exchanged_mb"]) > 0
 
 
 def test_batch_scripts_are_written_for_each_point(tiny, capsys):

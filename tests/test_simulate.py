@@ -55,3 +55,10 @@ def test_the_same_seed_gives_the_same_mock_on_any_ranks(tiny):
         kszhpc.load_config(tiny, [*keys, "simulate.seed=4"]), overwrite=True
     )
     assert not np.allclose(contents(other)["truth/velocity"], expected["truth/velocity"])
+
+
+def test_a_mock_without_ksz_is_a_sound_dataset(tiny):
+    path = kszhpc.make_dataset(kszhpc.load_config(tiny, ["simulate.velocity_bias=0"]))
+    with h5py.File(path) as file:
+        assert not file["truth/ksz"][()].any()
+        assert np.isfinite(file["cmb/temperature"]).all()

@@ -1,6 +1,7 @@
 """Galaxies that are already binned on a HEALPix or rectangular map."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
@@ -104,6 +105,15 @@ class MapCutter:
     @cached_property
     def _shared(self) -> Array | None:
         return self._completeness(0)
+
+    def run(self, interrupt: Callable[[], None]) -> None:
+        """Maps need no pass before their bins are cut."""
+
+    def report(self, world: World) -> str:
+        return ""
+
+    def redshifts(self, world: World) -> None:
+        """They tell nothing of the redshifts within a bin."""
 
     def finish(self, world: World) -> None:
         self.check.finish(world)

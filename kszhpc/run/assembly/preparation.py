@@ -198,10 +198,10 @@ class _Preparation:
         with world.together():
             if world.is_root:
                 self.maps = self.cmb.cut(check_values, self.instrument.noise_cl)
-            if isinstance(self.galaxies, Binner | Samples):
+            if self.galaxies:
                 self.galaxies.run(interrupt)
-        if isinstance(self.galaxies, Binner | Samples):
-            log.info("%s", self.galaxies.report(world))
+        if self.galaxies and (report := self.galaxies.report(world)):
+            log.info("%s", report)
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
         patch = self.target.patch
@@ -241,7 +241,7 @@ class _Preparation:
             for found in self.world.gather(own):
                 values[list(found)] = list(found.values())
         photo_z = inputs.photo_z(self.config, self.z_edges, self.density)
-        if isinstance(self.galaxies, Binner | Samples):
+        if self.galaxies:
             photo_z = self.galaxies.redshifts(self.world) or photo_z
         if self.agora:
             ksz = self.world.sum(self.agora.ksz())
