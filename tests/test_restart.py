@@ -258,5 +258,5 @@ def test_a_lock_works_where_the_file_system_has_none(tmp_path, monkeypatch):
 )
 def test_default_saves_are_spaced_by_their_cost(tiny, last_save, unsaved, due):
     config, history = kszhpc.load_config(tiny), [[1.0, 1.0]] * 20
-    running = Solve(None, config, None, {}, 5, False, history, checkpoint_seconds=last_save)
+    running = Solve(None, config, None, {}, False, history, checkpoint_seconds=last_save)
     assert running._due(unsaved) == due

@@ -89,28 +89,28 @@ def test_every_split_gives_the_same_map_and_errors(curved):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("transforms", ["exact", "strips"])
-def test_a_joint_run_moves_between_splits_and_both_kinds_of_hdf5(curved, transforms):
+@pytest.mark.parametrize(
+    ("transforms", "legs"),
+    [("strips", SPLITS.values()), ("exact", [(2, 2), (1, 1)])],
+    ids=["strips", "exact"],
+)
+def test_a_joint_run_moves_between_splits_and_both_kinds_of_hdf5(curved, transforms, legs):
     keys = ("model.posterior=joint", f"model.transforms={transforms}", "output.densities=true")
     keys += (
         "simulate.dec_deg=[-22,22]",
-        "model.l_max=750",
-        "model.fit_noise=false",
-        "model.unresolved_velocity=false",
-        "errors.null_tests=0",
+        "simulate.ra_deg=[350,10]",
+        "simulate.holes=2",
+        "simulate.foregrounds=none",
         "solver.tolerance=0",
     )
-    alone = map_on(curved, "alone", 1, None, *keys, "solver.max_steps=6")[0]
-    for steps, split, serial in ((2, "1×3", "0"), (4, "2×2", "1"), (6, "3×1", "0")):
+    keys += ("model.l_max=750",) * (transforms == "strips")
+    alone = map_on(curved, "alone", 1, None, *keys, f"solver.max_steps={2 * len(legs)}")[0]
+    for leg, split in enumerate(legs):
+        more = f"solver.max_steps={2 * leg + 2}"
         found, output = map_on(
-            curved,
-            "moved",
-            *SPLITS[split],
-            *keys,
-            f"solver.max_steps={steps}",
-            KSZHPC_SERIAL_HDF5=serial,
+            curved, "moved", *split, *keys, more, KSZHPC_SERIAL_HDF5=str(leg % 2)
         )
-        assert (f"resuming from step {steps - 2}" in output) == (steps > 2)
+        assert (f"resuming from step {2 * leg}" in output) == (leg > 0)
     assert_same(found, alone)
 
 
@@ -140,8 +140,11 @@ def test_two_bins_with_two_channels_run_on_six_ranks_from_the_mock_on(curved):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "splits"), [("compressed", SPLITS), ("solves", ["2×2"])])
+@pytest.mark.parametrize(
+    ("method", "splits"), [("compressed", ["1×3", "2×2"]), ("solves", ["2×2"])]
+)
 def test_every_split_gives_the_same_spectra_and_fit(curved, method, splits):
+    """test_compressed.py has three slabs."""
     keys = [f"fit.method={method}"]
     if method == "solves":
         keys += [

@@ -27,7 +27,9 @@ from kszhpc.inference.solvers.interface import (
 )
 
 MAX_STEPS = 2000  # of any solve but the main one
-WARM, LEAST_WARM_UP = 3e-3, 6  # a warm-up's tolerance, and the steps that its curvature needs
+# A warm-up's tolerance, and the steps that its curvature needs. Adam would take hundreds of steps
+# over whatever it leaves in the valleys at a survey's edge.
+WARM, LEAST_WARM_UP = 1e-4, 6
 SLIVER = (
     "Is only a sliver of the patch observed? Use a smaller one, or a smaller model.padding_deg."
 )
