@@ -12,9 +12,10 @@ from kszhpc.run.job.splitting import Split, possible_splits, splits_of
 
 # Measured on the CPU, as the resident size that the arrays below do not explain.
 BASE_BYTES = {"cg": 0.38e9, "adam": 0.46e9}
-WORKING_MAPS = 20
-MASKED_WORKING_MAPS = 20
-CHANNEL_MAPS, FOREGROUND_MAPS = 24, 28  # the first is an estimate
+CURVED_BYTES, FOREGROUND_BYTES = 0.05e9, 0.12e9  # of further libraries and compiled programs
+WORKING_MAPS, MASKED_MAPS, FOREGROUND_MAPS, CHANNEL_MAPS = 10.2, 7, 13, 40
+CURVED_MAPS = (10, 15)  # without the foreground templates, and with them
+MASKED_LIKELIHOOD_MAPS = 9  # which the slabs share out
 PIXEL_RECIPE_MAPS = 26
 CUDA_HOST_BYTES = 1.5e9  # an allowance for JAX with CUDA's libraries
 MOST_RANKS, MOST_LISTED = 4096, 256
@@ -27,11 +28,13 @@ class Capacity:
         self.config, self.sky, self.bins, traits = plan
         model, one_map = self.config.model, 4 * math.prod(self.sky.shape)
         self._velocity = 4 * self.sky.modes.used.size
-        self._working = (WORKING_MAPS + MASKED_WORKING_MAPS * traits.masked) * one_map
-        channels = max(1, traits.channels)
-        self._working += one_map * (
-            CHANNEL_MAPS * (channels - 1) + channels**2 - 1 + FOREGROUND_MAPS * traits.searched
-        )
+        channels, self._base = max(1, traits.channels), BASE_BYTES[self.config.method]
+        self._base += CURVED_BYTES * traits.curved + FOREGROUND_BYTES * traits.searched
+        maps = WORKING_MAPS + MASKED_MAPS * traits.masked + FOREGROUND_MAPS * traits.searched
+        maps += CURVED_MAPS[traits.searched] * traits.curved
+        self._working = one_map * (maps + CHANNEL_MAPS * (channels - 1) + channels**2 - 1)
+        likelihoods = 1.6 if model.unknown_fields else 1  # a second one is kept to start from
+        self._shared = one_map * MASKED_LIKELIHOOD_MAPS * traits.masked * likelihoods
         self._mixing = one_map * traits.photo_z  # on the host, for each bin
         # The solver keeps three copies of each field.
         unknowns = 3 * 4 * model.unknown_fields * self.sky.band_unknowns
@@ -54,8 +57,10 @@ class Capacity:
         """The peak of the rank with the most bins and rows."""
         matrices = 16 * len(self.sky.modes.used) * self.bins**2 / split.ranks
         large_scales = self._velocity * (8 * self.bins / split.ranks + 12 * split.bins) + matrices
-        maps = (split.bins * self._bin + self._working) * self._share(split)
-        return (BASE_BYTES[self.config.method] + maps + large_scales) / 1e9
+        maps = (split.bins * self._bin + self._working + self._shared / split.slabs) * self._share(
+            split
+        )
+        return (self._base + maps + large_scales) / 1e9
 
     def host_gb(self, split: Split) -> float:
         """What a rank that computes on a GPU needs of its node. It is not measured on one."""
@@ -76,7 +81,7 @@ class Capacity:
                 if (least := min(least, self.memory_gb(split))) <= device_gb * share:
                     how = f", as {split}" * (split.strips > 1)
                     return f"fewest ranks that fit {device_gb:.3g} GB each: {ranks}{how}"
-            if ranks >= self.bins and BASE_BYTES[self.config.method] > 1e9 * device_gb * share:
+            if ranks >= self.bins and self._base > 1e9 * device_gb * share:
                 break
         return f"no number of ranks fits {device_gb:.3g} GB each; one bin needs {least:.3g} GB"
 
