@@ -202,6 +202,11 @@ class Sky(ABC):
     def band_unknowns(self) -> int:
         """How many numbers `band_coordinates` keeps for a field."""
 
+    @property
+    def spare_modes(self) -> int:
+        """How many more numbers a map's modes have than its pixels."""
+        return 0
+
     def band_storage(self) -> Storage:
         """How a checkpoint holds them."""
         return Storage(self.split)

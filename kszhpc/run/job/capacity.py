@@ -14,7 +14,7 @@ from kszhpc.run.job.splitting import Split, possible_splits, splits_of
 BASE_BYTES = {"cg": 0.38e9, "adam": 0.46e9}
 CURVED_BYTES, FOREGROUND_BYTES = 0.05e9, 0.12e9  # of further libraries and compiled programs
 WORKING_MAPS, MASKED_MAPS, FOREGROUND_MAPS, CHANNEL_MAPS = 10.2, 7, 13, 40
-CURVED_MAPS = (10, 15)  # without the foreground templates, and with them
+CURVED_MAPS = (10, 12.5, 15)  # on an even sky, with masks or foregrounds, and with both
 MASKED_LIKELIHOOD_MAPS = 9  # which the slabs share out
 PIXEL_RECIPE_MAPS = 26
 CUDA_HOST_BYTES = 1.5e9  # an allowance for JAX with CUDA's libraries
@@ -31,7 +31,8 @@ class Capacity:
         channels, self._base = max(1, traits.channels), BASE_BYTES[self.config.method]
         self._base += CURVED_BYTES * traits.curved + FOREGROUND_BYTES * traits.searched
         maps = WORKING_MAPS + MASKED_MAPS * traits.masked + FOREGROUND_MAPS * traits.searched
-        maps += CURVED_MAPS[traits.searched] * traits.curved
+        spare = max(1, 4 * self.sky.spare_modes / one_map) * traits.curved
+        maps += CURVED_MAPS[traits.masked + traits.searched] * spare
         self._working = one_map * (maps + CHANNEL_MAPS * (channels - 1) + channels**2 - 1)
         likelihoods = 1.6 if model.unknown_fields else 1  # a second one is kept to start from
         self._shared = one_map * MASKED_LIKELIHOOD_MAPS * traits.masked * likelihoods

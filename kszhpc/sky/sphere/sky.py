@@ -125,6 +125,10 @@ class Sphere(Sky):
     def band_coordinates(self) -> BandCoordinates:
         return HarmonicCoordinates(jax.device_put(self._exact.triangle.ell()), self._exact)
 
+    @property
+    def spare_modes(self) -> int:
+        return 2 * self.transform.size - self.split.count * self.grid.nx
+
     def band_storage(self) -> Storage:
         every, world = self._exact.all_orders, self.split.world
         places = self._exact.triangle.places_in(every) if world.size > 1 else None
