@@ -148,6 +148,8 @@ def execute(parser: Parser, command: Command, argv: Sequence[str] | None) -> int
     """Run a command on every rank, and return its exit status."""
     signals.dump_stacks_on_signal(sys.__stderr__ or sys.stderr)
     memory.keep_freed()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may have no × or ²
+        sys.stdout.reconfigure(errors="replace")
     atexit.register(gc.freeze)  # or Python spends half a second collecting JAX's modules at exit
     try:
         world = World.join()
