@@ -10,6 +10,8 @@ from support import ROOT, call, relative, run, run_map, sets
 
 import kszhpc
 from kszhpc.cli.map import main
+from kszhpc.cluster import hdf5
+from kszhpc.cluster.world import World
 from kszhpc.data.result import read_spectra
 from kszhpc.data.stored import array_names
 
@@ -216,3 +218,21 @@ def test_large_jobs_are_planned_with_strips(capsys):
         main, capsys, config, "--dry-run", "--device-gb=40", *sets("data.path=none.h5", *whole)
     )
     assert "fewest ranks that fit 40 GB each: " in plan and "(slabs × strips)" in plan
+
+
+def test_arrays_too_large_for_one_write_go_in_pieces(tmp_path, monkeypatch):
+    monkeypatch.setattr(hdf5, "LARGEST_WRITE", 100)
+    maps = np.random.default_rng(0).standard_normal((2, 3, 11, 5), np.float32)
+    block = hdf5.Block(maps[0, :, 4:], np.s_[..., 4:, :], maps.shape[1:])
+    layout = {"bins": (maps.shape[1:], maps.dtype)}
+    hdf5.write_shared(
+        World(),
+        tmp_path / "a.h5",
+        2,
+        layout,
+        lambda a: {"bins": maps[a]},
+        lambda: ({"map": block}, {}),
+    )
+    with h5py.File(tmp_path / "a.h5") as file:
+        np.testing.assert_array_equal(file["bins"], maps)
+        np.testing.assert_array_equal(file["map"][:, 4:], maps[0, :, 4:])

@@ -21,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def command(world: World, arguments: argparse.Namespace) -> None:
         config, placement = configure(world, arguments)
+        from kszhpc.data.result import SPECTRA_FILE
         from kszhpc.run.spectra.measuring import measure_spectra
 
         found = measure_spectra(new_job(world, config, placement))
@@ -28,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             "the kSZ is detected at %.1f σ, with %.3f ± %.3f times the model's amplitude\n"
             "the even part has a probability of %.2g\nresults are in %s",
             *(found["detection_sigma"], found["amplitude"], found["amplitude_sigma"]),
-            *(found["even_part"]["probability"], config.output.directory / "spectra.h5"),
+            *(found["even_part"]["probability"], config.output.directory / SPECTRA_FILE),
         )
 
     return execute(parser, command, argv)
