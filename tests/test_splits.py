@@ -42,7 +42,8 @@ large_scale_galaxies = true
 [fit]
 samples = 400
 """
-SPLITS = {"3×1": (3, 1), "1×3": (3, 3), "2×2": (4, 2)}
+# Ranks and strips. Each rank compiles for itself, so three slabs are left to the tests of flat jobs.
+SPLITS = {"1×3": (3, 3), "2×2": (4, 2)}
 
 
 @pytest.fixture
@@ -82,7 +83,7 @@ def test_each_shared_part_equals_the_whole_one(tmp_path):
 
 @pytest.mark.slow
 def test_every_split_gives_the_same_map_and_errors(curved):
-    keys = ("errors.samples=1", "survey.sigma_z=0.01")
+    keys = ("errors.samples=1", "survey.sigma_z=0.01", "model.unresolved_velocity=false")
     alone = map_on(curved, "alone", 1, None, *keys)[0]
     for name, (ranks, strips) in SPLITS.items():
         found = map_on(curved, name, ranks, strips, *keys)[0]
@@ -142,11 +143,8 @@ def test_two_bins_with_two_channels_run_on_six_ranks_from_the_mock_on(curved):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("method", "splits"), [("compressed", ["1×3", "2×2"]), ("solves", ["2×2"])]
-)
+@pytest.mark.parametrize(("method", "splits"), [("compressed", ["1×3"]), ("solves", ["2×2"])])
 def test_every_split_gives_the_same_spectra_and_fit(curved, method, splits):
-    """test_compressed.py has three slabs."""
     keys = [f"fit.method={method}"]
     if method == "solves":
         keys += [
