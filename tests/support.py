@@ -144,7 +144,9 @@ def parts_of(world, config):
     opened = Opened.of(world, plan_of(config, dataset), dataset)
     parts = SimpleNamespace(config=config, dataset=dataset, spectra=opened.spectra()[0])
     parts.problem = opened.problem(parts.spectra)[0]
-    parts.posterior, parts.solver, _, parts.shares = assemble(world, config, parts.problem)
+    parts.posterior, parts.solver, _, parts.start, parts.shares = assemble(
+        world, config, parts.problem
+    )
     return parts
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from dense import multipoles
@@ -10,7 +12,9 @@ from kszhpc.sky.flat.convolution import Convolution
 from kszhpc.sky.flat.modes import Waves, coarse_points, coarse_shape
 from kszhpc.sky.flat.power import FlatBandPowers, gaussian_field, harmonics
 from kszhpc.sky.flat.synthesis import WaveSynthesis
+from kszhpc.sky.flat.tiles import ByTiles, order_for
 from kszhpc.sky.patch import Band, Patch
+from kszhpc.sky.synthesis import ByBins, correlate, superpose
 
 sides = st.integers(20, 120)
 
@@ -49,6 +53,27 @@ def test_synthesis_equals_direct_summation_and_has_its_transpose(ny, nx, margin)
     )
     back = np.asarray(synthesis.from_map(other))
     assert np.sum(back * coefficients) == pytest.approx(np.sum(other * fast), rel=1e-4)
+
+
+@pytest.mark.parametrize(("shape", "margin", "height"), [((96, 192), 0, 8), ((100, 150), 42, 9)])
+def test_tiles_give_what_whole_maps_give(shape, margin, height):
+    """The second's tiles do not divide the map."""
+    modes = Waves(Patch(shape[0] + margin, shape[1] + margin, 1.7), 700, with_mean=True)
+    whole, random = WaveSynthesis.build(modes, Patch(*shape, 1.7)), np.random.default_rng(0)
+    assert whole.order == ByBins() and whole.rows[0] > height
+    tiled = replace(whole, order=ByTiles(height))
+    pull, *templates = random.standard_normal((4, *whole.rows), np.float32)
+    velocity = np.float32(random.standard_normal((3, *modes.shape)) * modes.used)
+    for product, other in ((superpose, velocity), (correlate, pull)):
+        found, expected = (product(each, np.array(templates), other) for each in (tiled, whole))
+        assert relative(np.asarray(found), np.asarray(expected)) < 1e-6
+
+
+def test_only_a_large_map_on_a_few_threads_goes_by_tiles():
+    assert order_for((512, 4, 2048), 512, 1) == ByTiles(16)
+    for threads in (None, 64):
+        assert order_for((512, 4, 2048), 512, threads) == ByBins()
+    assert order_for((2048, 1, 2048), 2048, 1) == ByBins()  # whose samples are whole maps
 
 
 @pytest.mark.parametrize(("shape", "tolerance"), [((40, 33), 1e-9), ((600, 520), 3e-3)])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from kszhpc.cli.common import Parser, begin_resumable, configure, execute, log
+from kszhpc.cluster import memory
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
 
@@ -38,8 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 ranks = world.size if world.size > 1 else config.cluster.strips or 1
             world.once(lambda: print(dry_run(config, ranks), flush=True))
             return
-        from kszhpc.report.exports import export_run
-        from kszhpc.run.map.reconstruction import reconstruct
+        with memory.importing():
+            from kszhpc.report.exports import export_run
+            from kszhpc.run.map.reconstruction import reconstruct
 
         summary = reconstruct(new_job(world, config, placement))
         world.once(lambda: export_run(config.output))

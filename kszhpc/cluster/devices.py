@@ -65,6 +65,15 @@ def place(world: World, settings: Cluster) -> Placement:
     return Placement(host, local_rank, len(node), settings.threads or threads, share < 0.999)
 
 
+def cpu_threads() -> int | None:
+    """How many JAX computes on, or None if it has a GPU."""
+    import jax
+
+    given = os.environ.get(THREAD_VARIABLES[0], "")
+    threads = int(given) if given.isdigit() and int(given) else len(own_cores())
+    return threads if jax.default_backend() == "cpu" else None
+
+
 def start_jax(world: World, settings: Cluster) -> str:
     """Start JAX on every rank, and name the kind of device that they all have."""
     with world.together():

@@ -1,11 +1,12 @@
 """A rank's memory on its node: how much it has, how much it took, and how it is reused."""
 
 import ctypes
+import gc
 import os
 import resource
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # glibc's mallopt
@@ -30,6 +31,17 @@ def keep_freed() -> None:
         mallopt(_M_MMAP_MAX, 0)
         mallopt(_M_TRIM_THRESHOLD, -1)  # never: a large map's step frees gigabytes at once
         mallopt(_M_ARENA_MAX, 1)
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Modules are never garbage, but Python's search for it among JAX's takes half a second."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def release_freed() -> None:

@@ -129,22 +129,22 @@ class World:
 
         return np.concatenate(self.slabs.gather(np.asarray(local)))
 
-    def sum(self, local: Array) -> Array:
+    def _filled(self, collective: str, sent: Array) -> Array:
+        """What one of the communicator's collectives makes of an array, in its shape."""
+        import numpy as np
+
         if not self.comm:
-            return local
-        local = local if local.flags.c_contiguous else local.copy()
-        total = local.copy()
-        self._call("Allreduce", local, total)
-        return total
+            return sent
+        received = np.empty(sent.shape, sent.dtype)
+        self._call(collective, np.asarray(sent, order="C"), received)
+        return received
+
+    def sum(self, local: Array) -> Array:
+        return self._filled("Allreduce", local)
 
     def swap(self, blocks: Array) -> Array:
         """`exchange` for the equal blocks along an array's first axis."""
-        if not self.comm:
-            return blocks
-        blocks = blocks if blocks.flags.c_contiguous else blocks.copy()
-        received = blocks.copy()
-        self._call("Alltoall", blocks, received)
-        return received
+        return self._filled("Alltoall", blocks)
 
     def passed(self, value: T, to: int, source: int) -> T:
         """Send it to one rank, and return the like from another."""
@@ -198,18 +198,16 @@ class World:
 
     def once(self, compute: Callable[[], T]) -> T:
         """Compute on the first rank alone, and give every rank the value or the failure."""
-        value: Any = None
-        with self.together():
-            if self.is_root:
-                value = compute()
-        shared: T = self.broadcast(value)
-        return shared
+        return self._first_value(compute, self.is_root)
 
     def once_on_maps(self, compute: Callable[[], T]) -> T:
         """The same for work on maps, which takes all strips of the first slab."""
+        return self._first_value(compute, self.slabs.is_root)
+
+    def _first_value(self, compute: Callable[[], T], here: bool) -> T:
         value: Any = None
         with self.together():
-            if self.slabs.is_root:
+            if here:
                 value = compute()
         shared: T = self.broadcast(value)
         return shared

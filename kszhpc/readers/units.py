@@ -3,8 +3,6 @@
 import re
 import warnings
 
-from astropy import units
-
 MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0}
 
 _NONE = {"", "-", "--", "---", "1", "none", "unknown", "n/a", "na", "dimensionless", "unitless"}
@@ -35,6 +33,10 @@ def stated(text: object) -> str | None:
 
 def in_units_of(text: str, wanted: str) -> float | None:
     """How many of `wanted` one of `text` is, or None if it is no such quantity."""
+    if text == wanted:
+        return 1.0
+    from astropy import units  # which takes a third of a second
+
     for pattern, replacement in _SPELLINGS:
         text = re.sub(pattern, replacement, text.strip())
     try:

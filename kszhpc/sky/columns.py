@@ -65,9 +65,6 @@ class ByColumns(ABC):
         own = jnp.sum(products * multiplicity(self.nx)[self.columns].astype(np.float32))
         return self.split.world.device_sum(own)
 
-    def filtered(self, pixels: jax.Array, factors: jax.Array) -> jax.Array:
-        return self.to_pixels(self.to_modes(pixels) * factors)
-
     def host_modes(self, pixels: Array) -> Array:
         return np.array(self.to_modes(jnp.asarray(pixels)))
 

@@ -27,8 +27,6 @@ class Transform(Protocol):
 
     def to_pixels(self, modes: jax.Array) -> jax.Array: ...
 
-    def filtered(self, pixels: jax.Array, factors: jax.Array) -> jax.Array: ...
-
     def inner(self, first: jax.Array, second: jax.Array) -> jax.Array:
         """Σ_x of the product of two maps, from their modes."""
 
@@ -51,7 +49,16 @@ class Filter(NamedTuple):
     @jax.jit
     def apply(self, pixels: jax.Array, transfer: jax.Array) -> jax.Array:
         """A map filtered by a function of l."""
-        return self.transform.filtered(pixels, self.on_modes(transfer))
+        return jax.numpy.asarray(self.to_pixels(self.to_modes(pixels), transfer))
+
+    @jax.jit
+    def to_modes(self, pixels: jax.Array) -> jax.Array:
+        return self.transform.to_modes(pixels)
+
+    @jax.jit
+    def to_pixels(self, modes: jax.Array, transfer: jax.Array) -> jax.Array:
+        """The same as `apply`, from the map's modes."""
+        return self.transform.to_pixels(modes * self.on_modes(transfer))
 
 
 class BandCoordinates(Protocol):
@@ -98,7 +105,10 @@ class SortedModes:
         self.cuts = np.searchsorted(ell[self._order], edges, "right")
 
     def of_map(self, pixels: Array) -> Array:
-        return np.asarray(self._transform.host_modes(pixels).ravel()[self._order])
+        return self.of_modes(self._transform.host_modes(pixels))
+
+    def of_modes(self, modes: Array | jax.Array) -> Array:
+        return np.asarray(np.ravel(np.asarray(modes))[self._order])
 
     def to_map(self, modes: Array) -> Array:
         plane = np.zeros(self._plane, np.complex64)

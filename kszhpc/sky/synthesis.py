@@ -1,5 +1,6 @@
 """Large-scale modes to a full-size map and back, and their products with the templates."""
 
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import jax
@@ -9,11 +10,22 @@ from kszhpc.sky.primitives import entry
 from kszhpc.sky.row_split import RowSplit
 
 
+class Order(Protocol):
+    """In which the bins and their pixels are visited, for the two functions of these names."""
+
+    def superpose(self, synthesis: Any, templates: jax.Array, velocity: jax.Array) -> jax.Array: ...
+
+    def correlate(self, synthesis: Any, templates: jax.Array, pull: jax.Array) -> jax.Array: ...
+
+
 class Synthesis(Protocol):
     """The linear map from coefficients of `Modes` to pixels, by way of a coarse map."""
 
     @property
     def split(self) -> RowSplit: ...
+
+    @property
+    def order(self) -> Order: ...
 
     @property
     def rows(self) -> tuple[int, int, int]:
@@ -34,18 +46,29 @@ class Synthesis(Protocol):
         """As `Sky.weighted`, for a map of shape `rows`."""
 
 
+@dataclass(frozen=True)
+class ByBins:
+    """One whole map at a time."""
+
+    def superpose(
+        self, synthesis: Synthesis, templates: jax.Array, velocity: jax.Array
+    ) -> jax.Array:
+        def add(a: jax.Array, total: jax.Array) -> jax.Array:
+            return total + entry(templates, a) * synthesis.to_map(entry(velocity, a))
+
+        return jnp.asarray(jax.lax.fori_loop(0, len(velocity), add, jnp.zeros(synthesis.rows)))
+
+    def correlate(self, synthesis: Synthesis, templates: jax.Array, pull: jax.Array) -> jax.Array:
+        return jnp.asarray(jax.lax.map(lambda tau: synthesis.from_map(tau * pull), templates))
+
+
 @jax.jit
 def superpose(synthesis: Synthesis, templates: jax.Array, velocity: jax.Array) -> jax.Array:
     """Σ_a τ_a v_a over the slab."""
-
-    def add(a: jax.Array, total: jax.Array) -> jax.Array:
-        return total + entry(templates, a) * synthesis.to_map(entry(velocity, a))
-
-    return jnp.asarray(jax.lax.fori_loop(0, len(velocity), add, jnp.zeros(synthesis.rows)))
+    return synthesis.order.superpose(synthesis, templates, velocity)
 
 
 @jax.jit
 def correlate(synthesis: Synthesis, templates: jax.Array, pull: jax.Array) -> jax.Array:
     """Its transpose: τ_aᵀ × a map, as coefficients for each bin of the slab."""
-    rows = pull.reshape(synthesis.rows)
-    return jnp.asarray(jax.lax.map(lambda tau: synthesis.from_map(tau * rows), templates))
+    return synthesis.order.correlate(synthesis, templates, pull.reshape(synthesis.rows))

@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import ndtr
 
 from kszhpc.config.schema import Cosmology
@@ -105,7 +105,7 @@ class HaloModel:
                 f'model.spectra = "halo": no stellar mass gives {per_mpc3:.2g} galaxies per Mpc³ at '
                 f"z = {z:.2f}. Check galaxies/number_density, or use other spectra."
             )
-        central, satellites = _occupation(brentq(excess, 7, 12.5), z)
+        central, satellites = _occupation(scipy.optimize.brentq(excess, 7, 12.5), z)
         hosts, around = count * central / per_mpc3, satellites[:, None] * matter
         mass = MASSES / self._cosmology.rho_x(1.0, "matter", is_comoving=True)
         galaxies, electrons = (hosts * bias) @ (1 + around), 1 + (count * bias * mass) @ (gas - 1)

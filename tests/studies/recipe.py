@@ -25,7 +25,7 @@ def trace(world, config):
 
     dataset = open_dataset(world, config)
     opened = Opened.of(world, plan_of(config, dataset), dataset)
-    posterior, solver, _ = assemble(world, config, opened.problem(opened.spectra()[0])[0])
+    posterior, solver, *_ = assemble(world, config, opened.problem(opened.spectra()[0])[0])
     truth = dataset.read("truth/velocity")
     state = solver.start(posterior)
     for step in range(1, config.solver.max_steps + 1):

@@ -31,7 +31,7 @@ class NetworkInput:
 
     def estimates(self, world: World) -> Iterator[jax.Array | Array]:
         estimator = self._tracers.wiener.estimator(self._scales, np.ones(len(self.contexts)))
-        return estimator(world, self._tracers.filled())
+        return estimator(world, self._tracers.filled_modes())
 
 
 class Predictor(NamedTuple):
@@ -111,7 +111,7 @@ class MixedLearntElectrons(LearntElectrons):
         )
 
     def templates(self, world: World) -> Iterator[Array]:
-        return self._mix(world, super().templates(world))
+        return self._mix(world, map(self._predict.filter.to_modes, super().templates(world)))
 
     def unknowns(self, world: World, fields: int, templates: jax.Array) -> Unknowns:
         return super().unknowns(

@@ -69,7 +69,8 @@ class LinearElectrons:
 
     def templates(self, world: World) -> Iterator[jax.Array | Array]:
         tracers = self._tracers
-        return tracers.wiener.estimator(tracers.sky.band, self._amplitude)(world, tracers.filled())
+        estimator = tracers.wiener.estimator(tracers.sky.band, self._amplitude)
+        return estimator(world, tracers.filled_modes())
 
     def unknowns(self, world: World, fields: int, templates: jax.Array) -> Unknowns:
         sky, bins = self._tracers.sky, self._tracers.bins

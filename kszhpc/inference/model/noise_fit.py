@@ -5,7 +5,7 @@ ln l, for noise and atmosphere of any shape, and power laws times the beams, for
 """
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 
 from kszhpc.inference.likelihood.matrices import matrix_power
 from kszhpc.sky.interface import Sky
@@ -20,7 +20,7 @@ def _components(beams: Array, low: float, high: float) -> Array:
     """The vectors s with φ M = diag(s) M diag(s): (components, channels, l)."""
     x = np.log(np.clip(np.arange(beams.shape[1]), low / 4, None) / low) / np.log(high / low)
     knots = np.pad(np.linspace(0, 1, SPLINE_SPANS + 1), 2, mode="edge")
-    splines = BSpline.design_matrix(np.clip(x, 0, 1), knots, 2).toarray().T
+    splines = scipy.interpolate.BSpline.design_matrix(np.clip(x, 0, 1), knots, 2).toarray().T
     ell, plain = (high / low) ** x, np.ones_like(beams)
     shapes = [plain * np.sqrt(shape) for shape in (*splines, ell**ATMOSPHERE_SLOPE)]
     return np.array([*shapes, *(beams * ell ** (slope / 2) for slope in FOREGROUND_SLOPES)])

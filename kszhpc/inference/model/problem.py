@@ -109,6 +109,6 @@ def predicted_noise(world: World, tracers: Tracers, cross_cl: Array) -> tuple[Ar
     sky, spectra = tracers.sky, tracers.spectra
     regression = cross_cl / (spectra.tracers.gg + spectra.shot_noise[:, None])
     own = regression[tracers.bins].astype(np.float32)
-    parts = map(sky.device_filter().apply, tracers.filled(), own)
+    parts = map(sky.device_filter().to_pixels, tracers.filled_modes(), own)
     total = sum(map(np.asarray, parts), np.zeros(sky.shape, np.float32))
     return sky.extract(world.slabs.sum(total)), np.sum(regression * cross_cl, axis=0)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 import jax
@@ -13,7 +12,7 @@ from kszhpc.inference.model.spectra import Spectra
 from kszhpc.inference.model.wiener import SeparateBins
 from kszhpc.inference.solvers import cg
 from kszhpc.inference.solvers.interface import Solution
-from kszhpc.sky.harmonics import Filter, Transform
+from kszhpc.sky.harmonics import Filter
 from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array
 
@@ -33,24 +32,26 @@ def is_incomplete(maps: GalaxyMaps) -> bool:
     return maps.mask_per_bin or maps.completeness(0) is not None
 
 
-@partial(jax.jit, static_argnums=0)
+@jax.jit
 def _fill(
-    sky: Transform, lookup: Filter, g: jax.Array, w: jax.Array, wiener: jax.Array, tolerance: float
+    lookup: Filter, g: jax.Array, w: jax.Array, wiener: jax.Array, tolerance: float
 ) -> Solution:
-    """w g + (1 - w) δ̂, where δ̂ = (S⁻¹ + w/N)⁻¹ w g / N is the exact masked Wiener estimate.
+    """The modes of w g + (1 - w) δ̂, where δ̂ = (S⁻¹ + w/N)⁻¹ w g / N is the exact masked Wiener
+    estimate.
 
-    The plain Wiener filter W = S / (S + N) of this map is δ̂ again. With δ̂ = √W z, the
-    equation is (1 - √W (1 - w) √W) z = √W w g.
+    The plain Wiener filter W = S / (S + N) of that map is δ̂ again. With δ̂ = √W z, the
+    equation is (1 - √W (1 - w) √W) z = √W w g. So √W times the map is z plus the residual, and
+    needs no transform of its own. Modes without signal are left at 0.
     """
-    root = lookup.on_modes(jnp.sqrt(wiener))
-
-    def missing(z: jax.Array) -> jax.Array:
-        return (1 - w) * sky.to_pixels(root * z)
-
+    sky, root = lookup.transform, lookup.on_modes(jnp.sqrt(wiener))
     rhs = root * sky.to_modes(w * g)
-    floor = tolerance**2 * sky.inner(rhs, rhs)
-    found = cg.solve_alone(lambda z: z - root * sky.to_modes(missing(z)), rhs, floor, sky.inner)
-    return found._replace(value=w * g + missing(found.value))
+    return cg.solve_alone(
+        lambda z: z - root * sky.to_modes((1 - w) * sky.to_pixels(root * z)),
+        rhs,
+        tolerance**2 * sky.inner(rhs, rhs),
+        sky.inner,
+        finish=lambda z, residual: (z + residual) * jnp.where(root > 0, 1 / root, 0),
+    )
 
 
 @dataclass(frozen=True)
@@ -71,20 +72,20 @@ class Tracers:
             weights = np.ones(self.sky.data_shape, np.float32)
         return None if weights is None else self.sky.pad(weights)
 
-    def filled(self) -> Iterator[jax.Array | Array]:
-        """Each bin, with what its mask hides replaced by its estimate."""
+    def filled_modes(self) -> Iterator[jax.Array]:
+        """Of each bin, with what its mask hides replaced by its estimate."""
         sky, shot, clustering = self.sky, self.spectra.shot_noise, self.spectra.observed_gg
         lookup = sky.device_filter()
         for a in self.bins:
             galaxies, weights = sky.embed(self.maps.galaxies(a)), self.completeness(a)
-            if weights is not None and shot[a] > 0:
-                wiener = (clustering[a] / (clustering[a] + shot[a])).astype(np.float32)
-                found = _fill(sky.transform, lookup, galaxies, weights, wiener, self.tolerance)
-                galaxies = found.require(
-                    f"filling the mask of the galaxies in bin {a}",
-                    "Check galaxies/number_density, or raise solver.filter_tolerance.",
-                )
-            yield galaxies
+            if weights is None or not shot[a]:
+                yield lookup.to_modes(galaxies)
+                continue
+            wiener = (clustering[a] / (clustering[a] + shot[a])).astype(np.float32)
+            yield _fill(lookup, galaxies, weights, wiener, self.tolerance).require(
+                f"filling the mask of the galaxies in bin {a}",
+                "Check galaxies/number_density, or raise solver.filter_tolerance.",
+            )
 
     def template_shares(self, resolved: Array, mode_weights: Array) -> Iterator[Array | float]:
         """For each bin, the part of its template's power that incompleteness leaves.

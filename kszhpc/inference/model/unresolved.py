@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from kszhpc.cluster import memory
 from kszhpc.cluster.world import World
@@ -66,7 +66,8 @@ def _clustered_part(world: World, problem: Problem) -> Array:
     typical = counts @ matter / max(counts.sum(), 1) + 1e-30
     design = np.stack([np.ones(len(counts)), (matter / typical).mean(1)], axis=1)
     root = np.sqrt(counts) / design.sum(1)
-    clustered = nnls(design * root[:, None], measured.sum(1) / levels.sum() * root)[0][1]
+    weighted = measured.sum(1) / levels.sum() * root
+    clustered = scipy.optimize.nnls(design * root[:, None], weighted)[0][1]
     return np.asarray(clustered * levels / typical * spectra.momentum_cl[:, at].T)
 
 

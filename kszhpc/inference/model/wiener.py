@@ -15,16 +15,16 @@ from kszhpc.sky.patch import Array, Band
 
 STEP = 1.015  # a filter that mixes the bins is constant over this ratio in l
 
-Maps = Iterable[jax.Array | Array]  # one for each of this rank's bins
-BinFilter = Callable[[World, Maps], Iterator[jax.Array | Array]]  # which may exchange modes
+Modes = Iterable[jax.Array]  # of a map for each of this rank's bins
+BinFilter = Callable[[World, Modes], Iterator[jax.Array | Array]]  # gives maps, and may exchange
 
 
 def across_bins(
-    sky: Sky, edges: Array, matrices: Iterable[Array], world: World, maps: Maps
+    sky: Sky, edges: Array, matrices: Iterable[Array], world: World, modes: Modes
 ) -> Iterator[Array]:
     """Mix the bins by a matrix for each band of l. Ranks exchange one band of modes at a time."""
     order = sky.sorted_modes(edges)
-    rows = [order.of_map(np.asarray(field)) for field in maps]
+    rows = list(map(order.of_modes, modes))
     for matrix, low, high in zip(matrices, order.cuts[:-1], order.cuts[1:], strict=True):
         every = world.all_bins(np.array([row[low:high] for row in rows]))
         mixed = matrix[world.slab(len(matrix))].astype(np.float32) @ every.view(np.float32)
@@ -47,9 +47,12 @@ class SeparateBins:
         return np.asarray(tracers.ge**2 / np.maximum(tracers.gg, np.finfo(float).tiny))
 
     def _each(self, transfers: Array) -> BinFilter:
-        def apply(world: World, maps: Maps) -> Iterator[jax.Array]:
-            filtered, own = self.sky.device_filter().apply, transfers[world.slab(len(transfers))]
-            return map(filtered, maps, own.astype(np.float32))
+        def apply(world: World, modes: Modes) -> Iterator[jax.Array]:
+            filtered, own = (
+                self.sky.device_filter().to_pixels,
+                transfers[world.slab(len(transfers))],
+            )
+            return map(filtered, modes, own.astype(np.float32))
 
         return apply
 

@@ -16,7 +16,7 @@ from kszhpc.inference.electrons.linear import Unknowns
 from kszhpc.inference.likelihood.interface import Misfit
 from kszhpc.inference.posteriors.velocity import VelocityPosterior
 from kszhpc.inference.posteriors.whitening import Fields
-from kszhpc.inference.solvers.cg import ConjugateGradients
+from kszhpc.inference.solvers.cg import first_scale
 from kszhpc.inference.solvers.interface import Stack, Start, Sweep, Tree, Visit, ratio
 
 
@@ -62,7 +62,6 @@ class MeasuredDeterminant(NamedTuple):
 @dataclass(frozen=True)
 class JointPosterior:
     base: VelocityPosterior  # what is left at e = 0
-    averaged: VelocityPosterior  # with the kSZ of e as noise, to start from
     unknowns: Unknowns
     determinant: TheoryDeterminant | MeasuredDeterminant
 
@@ -95,17 +94,20 @@ class JointPosterior:
         return jax.lax.scan(add, jnp.zeros(synthesis.rows), jnp.arange(len(velocity)))
 
     def start(self) -> Start:
-        """From the MAP of `velocity`, which counts the unknowns' kSZ as noise. Its residual gives e,
-        exactly so where Σ v_a² has its mean value.
+        return self.start_from(self.base)
+
+    def start_from(self, averaged: VelocityPosterior) -> Start:
+        """From the MAP of a linear posterior, at best one that counts the unknowns' kSZ as noise. Its
+        residual then gives e, exactly so where Σ v_a² has its mean value.
         """
-        start, scale = self.averaged.start(), ConjugateGradients().start(self.base)["scale"]
-        position = self._with_unknowns(start.position)
+        start, scale = averaged.start(), first_scale(self.base)
+        position = self._with_unknowns(averaged, start.position)
         return Start(position, scale, start.curvature * jnp.sqrt(ratio(scale, start.scale)))
 
     @jax.jit
-    def _with_unknowns(self, position: Tree) -> Tree:
+    def _with_unknowns(self, averaged: VelocityPosterior, position: Tree) -> Tree:
         base, velocity = self.base, self.velocity(position)
-        pull = self.averaged.misfit(self.averaged.data, velocity, position).pull
+        pull = averaged.misfit(averaged.data, velocity, position).pull
         zero = self.unknowns.zeros()[0]
 
         def one(a: jax.Array) -> jax.Array:

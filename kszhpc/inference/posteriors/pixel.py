@@ -59,7 +59,7 @@ class PixelPosterior:
         template = spectra.ksz_amplitude[:, None] * tracers.ge / np.maximum(tracers.gg, 1e-60)
         return cls(
             temperature=jnp.asarray(problem.filled * taper, jnp.float32),
-            galaxies=sky.transform.to_modes(stack_bins(problem.tracers.filled(), shape)),
+            galaxies=jnp.stack(list(problem.tracers.filled_modes())),
             first_velocity=stack_bins(map(sky.synthesis.to_map, np.float32(first_velocity)), shape),  # type: ignore[call-overload]
             noise_root=root(map_cl - spectra.beam**2 * spectra.sky_cl),
             cmb_root=root(spectra.sky_cl),

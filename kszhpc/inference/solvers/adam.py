@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from kszhpc.inference.solvers.interface import Differentiable, Stack, State, Tree, ratio
+from kszhpc.inference.solvers.interface import Differentiable, Stack, Start, State, Tree, ratio
 
 PATIENCE = 6
 SAFETY = 0.6  # of the rate at which the stiffest mode would turn unstable
@@ -37,8 +37,10 @@ class Adam:
         return optax.scale_by_adam(self.b1, self.b2, self.epsilon)
 
     def start(self, posterior: Differentiable) -> State:
-        position, scale, curvature = posterior.start()
-        state: State = self._begin(position, scale, curvature)
+        return self.start_at(posterior.start())
+
+    def start_at(self, start: Start) -> State:
+        state: State = self._begin(*start)
         return state
 
     @partial(jax.jit, static_argnums=0, donate_argnums=1)

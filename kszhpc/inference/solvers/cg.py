@@ -133,6 +133,13 @@ def _advance(
     }
 
 
+@jax.jit
+def first_scale(posterior: LinearPosterior) -> jax.Array:
+    """The squared gradient that counts as 1. Compiling drops the rest of the state."""
+    scale: jax.Array = ConjugateGradients().start(posterior)["scale"]
+    return scale
+
+
 @partial(jax.jit, static_argnums=1)
 def warm_up(posterior: LinearPosterior, most_steps: int) -> Start:
     """A rough solve, for another solver to go on from."""
@@ -164,10 +171,11 @@ def solve_alone(
     floor: Any,
     inner: Inner = dot,
     precondition: Callable[[Tree], Tree] = lambda residual: residual,
+    finish: Callable[[Tree, Tree], Tree] = lambda x, residual: x,
 ) -> Solution:
     """A whole solve inside a jitted function. On several ranks, `inner` sums over them.
 
-    It ends when the preconditioned r·r is at most `floor`.
+    It ends when the preconditioned r·r is at most `floor`. `finish` makes the value that is returned.
     """
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -183,7 +191,7 @@ def solve_alone(
     first = precondition(rhs)
     start = (jax.tree.map(jnp.zeros_like, rhs), rhs, first, inner(rhs, first), jnp.int32(0))
     end = jax.lax.while_loop(lambda c: (c[3] > floor) & (c[4] < MAX_STEPS), advance, start)
-    return Solution(end[0], end[4], end[3] <= floor, jnp.isfinite(end[3]))
+    return Solution(finish(*end[:2]), end[4], end[3] <= floor, jnp.isfinite(end[3]))
 
 
 @jax.jit

@@ -1,6 +1,8 @@
 """The posterior that a config names, and the solver that suits it."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,7 +19,7 @@ from kszhpc.inference.posteriors.velocity import VelocityPosterior
 from kszhpc.inference.products.quadratic import quadratic_estimate
 from kszhpc.inference.solvers.adam import Adam
 from kszhpc.inference.solvers.cg import ConjugateGradients
-from kszhpc.inference.solvers.interface import Solver
+from kszhpc.inference.solvers.interface import Solver, State
 from kszhpc.sky.patch import Array
 
 WARM_UP_STEPS = (12, 20, 40)  # at most: on an even sky, with masks or foregrounds, and with both
@@ -25,13 +27,14 @@ WARM_UP_STEPS = (12, 20, 40)  # at most: on an even sky, with masks or foregroun
 EPSILON = 3.0
 
 Posterior = VelocityPosterior | JointPosterior | PixelPosterior
-Parts = tuple[Posterior, Solver, jax.Array | Array]
+Parts = tuple[Posterior, Solver, jax.Array | Array, Callable[[], State]]
 
 
 class Assembly(NamedTuple):
     posterior: Posterior
     solver: Solver
     temperature: jax.Array | Array  # the CMB map as the posterior has filled it
+    start: Callable[[], State]  # the solver's first state, which a resumed run never makes
     shares: Shares  # of the solver's state
 
 
@@ -67,7 +70,8 @@ def _parts(world: World, config: Config, problem: Problem) -> Parts:
         return _joint(world, config, problem)
     cmb = problem.residual_cmb(world, problem.power.given_templates)
     solver = ConjugateGradients() if config.method == "cg" else _adam(config, problem.masked)
-    return velocity_posterior(world, problem, cmb), solver, cmb.temperature
+    posterior = velocity_posterior(world, problem, cmb)
+    return posterior, solver, cmb.temperature, partial(solver.start, posterior)
 
 
 def _joint(world: World, config: Config, problem: Problem) -> Parts:
@@ -79,19 +83,24 @@ def _joint(world: World, config: Config, problem: Problem) -> Parts:
     response = power.response(world, power.template.unknown[:fields].sum(0), inverse_cl)
     curvature = jax.device_put((response.own * corrected).astype(np.float32))
     base = velocity_posterior(world, problem, cmb)
-    as_noise = problem.residual_cmb(world, power.given_templates)
-    averaged = velocity_posterior(world, problem, as_noise)
     unknowns = problem.electrons.unknowns(world, fields, problem.templates)
     if corrected and model.determinant == "measured":
-        posterior = JointPosterior(base, averaged, unknowns, MeasuredDeterminant(curvature))
-        return posterior, _adam(config, problem.masked), cmb.temperature
-    # Until e has followed it, v feels the curvature R[U] as well.
-    whitening = problem.prior.whitening(world, problem.response, response.rings)
-    base, averaged = (
-        replace(p, whitening=whitening, preconditioner=None) for p in (base, averaged)
-    )
-    posterior = JointPosterior(base, averaged, unknowns, TheoryDeterminant(curvature))
-    return posterior, _adam(config, problem.masked, stiff=True), cmb.temperature
+        posterior = JointPosterior(base, unknowns, MeasuredDeterminant(curvature))
+        solver = _adam(config, problem.masked)
+    else:
+        # Until e has followed it, v feels the curvature R[U] as well.
+        whitening = problem.prior.whitening(world, problem.response, response.rings)
+        base = replace(base, whitening=whitening, preconditioner=None)
+        posterior = JointPosterior(base, unknowns, TheoryDeterminant(curvature))
+        solver = _adam(config, problem.masked, stiff=True)
+
+    def start() -> State:
+        likelihood, data, *_ = problem.residual_cmb(world, power.given_templates)
+        return solver.start_at(
+            posterior.start_from(replace(base, likelihood=likelihood, data=data))
+        )
+
+    return posterior, solver, cmb.temperature, start
 
 
 def _adam(config: Config, masked: bool, stiff: bool = False) -> Adam:
@@ -124,4 +133,5 @@ def _papers_recipe(world: World, config: Config, problem: Problem) -> Parts:
         ("cmb", given.rate_cmb or 27.0),
     )
     solver = Adam(rates, 0.9, 0.999, 1e-8, given.decay, given.decay_steps)
-    return PixelPosterior.build(world, problem, first), solver, problem.filled
+    posterior = PixelPosterior.build(world, problem, first)
+    return posterior, solver, problem.filled, partial(solver.start, posterior)

@@ -56,12 +56,12 @@ def splits_of(sky: Sky, bins: int, ranks: int, strips: int | None) -> list[Split
         raise InputError(
             f"cluster.strips = {strips} is too many for maps of {sky}. Lower it, or leave it unset."
         )
-    fewer = next(n for n in range(ranks, 0, -1) if possible_splits(sky, bins, n, None))
     if strips:
         raise InputError(
             f"{ranks} ranks for {bins} redshift bins: with cluster.strips = {strips}, a slab is left "
             f"without a bin. Raise that key, or use at most {bins * strips} ranks."
         )
+    fewer = next(n for n in range(ranks, 0, -1) if possible_splits(sky, bins, n, None))
     need = "a bin of its own" + ", or rows of one" * sky.splits_rows
     raise InputError(
         f"{ranks} ranks for {bins} redshift bins: a rank needs {need}. Use {fewer} ranks or fewer."

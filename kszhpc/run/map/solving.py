@@ -59,7 +59,7 @@ class Solve:
 
     def run(self, assembly: Assembly, candidates: list[tuple[Path, checkpoint.Record]]) -> State:
         solver, posterior = assembly.solver, assembly.posterior
-        state = self._resume(assembly, candidates) or solver.start(posterior)
+        state = self._resume(assembly, candidates) or assembly.start()
         saved_at, watched = time.monotonic(), self.world.watchdog.steps()
         with Progress("step", self.max_steps, len(self.history), every_update=True) as progress:
             while not self.done:

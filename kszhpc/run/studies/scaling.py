@@ -159,9 +159,7 @@ def measure(
         split = Capacity(plan).require(world, placement, platform == "gpu")
         data = Opened.of(world := world.split(split.strips), plan, dataset)
         assembly = assemble(world, config, data.problem(data.spectra()[0])[0])
-    state, step_seconds, exchanges = _steps(
-        world, assembly, assembly.solver.start(assembly.posterior), steps
-    )
+    state, step_seconds, exchanges = _steps(world, assembly, assembly.start(), steps)
     peak_gb, talking = max(world.gather(memory.peak_gb())), _talking_seconds(world, exchanges)
     record, placements = checkpoint.Record({}, []), world.gather(placement)
     saving = _median_seconds(

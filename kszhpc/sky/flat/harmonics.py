@@ -30,15 +30,13 @@ class Fourier:
         return jnp.fft.rfft2(pixels, norm="ortho")
 
     def to_pixels(self, modes: jax.Array) -> jax.Array:
-        return jnp.fft.irfft2(modes, self.shape, norm="ortho")
+        # Scaled beforehand, in the same pass as any filter.
+        return jnp.fft.irfft2(modes * np.float32(np.prod(self.shape) ** 0.5), self.shape)
 
     def inner(self, first: jax.Array, second: jax.Array) -> jax.Array:
         """Σ_x of the product of two maps, from their modes."""
         products = jnp.sum(first.real * second.real + first.imag * second.imag, axis=-2)
         return jnp.sum(products * multiplicity(self.shape[1]).astype(np.float32))
-
-    def filtered(self, pixels: jax.Array, factors: jax.Array) -> jax.Array:
-        return jnp.fft.irfft2(jnp.fft.rfft2(pixels) * factors, self.shape)
 
     def host_modes(self, pixels: Array) -> Array:
         return np.asarray(scipy.fft.rfft2(pixels, norm="ortho"))

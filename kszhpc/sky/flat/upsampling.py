@@ -21,6 +21,7 @@ OVERSAMPLING = 2.0  # of the coarse grid
 ROW_TAPS, MAX_STRIDE = 4, 8
 # Along x the filter is a matrix, so taps cost nothing. Its error is about 1e-5.
 COLUMN_TAPS, MAX_BLOCK = 6, 64
+VECTOR = 16  # pixels in one of a CPU's instructions; a block of whole vectors is far quicker
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,10 @@ class RowFilter:
     def _read(self) -> Array:
         taps = self._offset.shape[1]
         return (np.arange(self.count + taps - 1) - (taps - 1) // 2) % self.coarse
+
+    @property
+    def rows_needed(self) -> int:
+        return len(self._read)
 
     def response(self, phase_per_pixel: Array) -> Array:
         return _response(self._offset, ROW_TAPS, phase_per_pixel * self.stride)
@@ -105,7 +110,8 @@ class ColumnFilter:
 
     @classmethod
     def of(cls, period: int, pixels: int, frequencies: int) -> "ColumnFilter":
-        block = max(b for b in range(1, MAX_BLOCK + 1) if period % b == 0)
+        blocks = (b for b in range(1, MAX_BLOCK + 1) if period % b == 0)
+        block = max(blocks, key=lambda b: (b % VECTOR == 0 and b > VECTOR, b))
         least = max(OVERSAMPLING * frequencies * block / period, COLUMN_TAPS)
         samples = 2 * next_fast_len(math.ceil(least / 2), True)
         if 2 * samples > block:

@@ -162,9 +162,6 @@ class Harmonics:
         pixels = self.device_synthesis(first - second)
         return pixels + jnp.stack([rest.real, rest.imag], -1).reshape(pixels.shape)
 
-    def filtered(self, pixels: jax.Array, factors: jax.Array) -> jax.Array:
-        return self.to_pixels(self.to_modes(pixels) * factors)
-
     def inner(self, first: jax.Array, second: jax.Array) -> jax.Array:
         products, size = first.real * second.real + first.imag * second.imag, self.triangle.size
         harmonics = products[..., :size] - products[..., size : 2 * size]

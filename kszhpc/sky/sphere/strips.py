@@ -137,9 +137,6 @@ class Strips:
         strips = scipy.fft.irfft2(modes, (HEIGHT, self.grid.nx), norm="forward")
         return np.asarray(self._joined(strips, self._windows))
 
-    def filtered(self, pixels: jax.Array, factors: jax.Array) -> jax.Array:
-        return self.to_pixels(self.to_modes(pixels) * factors)
-
     def inner(self, first: jax.Array, second: jax.Array) -> jax.Array:
         products = jnp.sum(first.real * second.real + first.imag * second.imag, axis=-2)
         own = jnp.sum(products * multiplicity(self.grid.nx).astype(np.float32))

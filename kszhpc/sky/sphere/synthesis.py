@@ -14,6 +14,7 @@ from kszhpc.sky.sphere import legendre
 from kszhpc.sky.sphere.callback import on_host
 from kszhpc.sky.sphere.modes import Multipoles
 from kszhpc.sky.sphere.rings import BLOCK, Rings
+from kszhpc.sky.synthesis import ByBins
 
 OVERSAMPLING, TAPS = 2.0, 8  # the interpolation is then good to 1e-3 at l_split, and better below
 LARGEST_TABLE = 2**26  # numbers
@@ -110,6 +111,8 @@ class RingSynthesis:
     root_areas: jax.Array
     grid: Rings = field(metadata={"static": True})  # this rank's rows
     split: RowSplit
+
+    order = ByBins()
 
     @classmethod
     def build(cls, modes: Multipoles) -> "RingSynthesis":
