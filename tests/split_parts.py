@@ -9,11 +9,12 @@ import pytest
 from kszhpc.cluster.compilation import use_compilation_cache
 from kszhpc.cluster.world import World
 from kszhpc.inference.posteriors.ring_split import RingSplit
+from kszhpc.prepare.blocks import block_sums
 from kszhpc.sky.flat.sky import FlatSky
 from kszhpc.sky.patch import Band, Patch
 from kszhpc.sky.row_split import RowSplit
 from kszhpc.sky.sphere.rings import Rings
-from kszhpc.sky.sphere.sky import Sphere
+from kszhpc.sky.sphere.strip_sky import sphere_around
 
 use_compilation_cache(prune=False)
 world, random = World.join(), np.random.default_rng(0)
@@ -97,6 +98,9 @@ def statistics():
     assert (split.min(own), split.max(own)) == (field.min(), field.max())
     assert split.mean(own, own**2) == pytest.approx(np.average(field, weights=field**2), rel=1e-4)
     same(split.sample(own[0].ravel(), 40), field[0].ravel()[::5])
+    for side in (1, 2, 5, 100):
+        blocks = np.concatenate(world.gather(block_sums(own[0], side, split)))
+        same(blocks, block_sums(field[0], side, RowSplit.alone(split.total)))
     white = np.random.default_rng(1).standard_normal(field.shape, np.float32)
     same(split.white(np.random.default_rng(1), own.shape), split.of_rows(white))
 
@@ -104,7 +108,7 @@ def statistics():
 statistics()
 box = Rings.whole(320).between((-38, 38), (350, 20))
 for kind, count in (("exact", 2), ("strips", 2)):
-    ranks, sky = world.split(count), Sphere.around(box, Band(12, 300), kind)
+    ranks, sky = world.split(count), sphere_around(box, Band(12, 300), kind)
     rings(ranks)
     strips(sky, sky.among(ranks.strips))
     small_scales(sky, sky.among(ranks.strips).shared(ranks)[0])

@@ -23,7 +23,7 @@ from kszhpc.inference.compressed.spectra import BandSpectra
 from kszhpc.inference.fit.parameters import Physics, changed
 from kszhpc.sky.patch import Band
 from kszhpc.sky.sphere.rings import Rings
-from kszhpc.sky.sphere.sky import Sphere
+from kszhpc.sky.sphere.strip_sky import sphere_around
 from kszhpc.theory.large_scale import LargeScales
 from kszhpc.theory.photoz import Mixing
 
@@ -35,7 +35,7 @@ SHOT = np.array([2e-5, 4e-5])
 
 def dense(masked):
     """A draw of the fields, with their covariance from sums over pixels."""
-    sky, random = Sphere.around(Rings.whole(32), Band(L_SPLIT, 28)), np.random.default_rng(0)
+    sky, random = sphere_around(Rings.whole(32), Band(L_SPLIT, 28)), np.random.default_rng(0)
     theta, phi = sky.grid.theta[:, None], np.radians(sky.grid.lon_deg)
     weight = np.float32(
         (theta < 2) * (1 + 0.3 * np.sin(phi) * np.sin(theta)) if masked else np.ones(sky.shape)

@@ -17,7 +17,7 @@ from kszhpc.sky.scales import Scales
 from kszhpc.sky.sphere import legendre, synthesis
 from kszhpc.sky.sphere.area import RingArea
 from kszhpc.sky.sphere.rings import Rings
-from kszhpc.sky.sphere.sky import Sphere, StripSphere
+from kszhpc.sky.sphere.strip_sky import StripSphere, sphere_around
 
 BOXES = {
     "whole": ((-90, 90), (0, 360)),
@@ -27,7 +27,7 @@ BOXES = {
 
 
 def sphere(box, count=96, l_split=10, transforms="exact"):
-    return Sphere.around(Rings.whole(count).between(*box), Band(l_split, count - 8), transforms)
+    return sphere_around(Rings.whole(count).between(*box), Band(l_split, count - 8), transforms)
 
 
 def random_alm(l_max, seed=0):
@@ -113,7 +113,7 @@ def test_transforms_keep_sums_of_squares_and_give_symmetric_filters(box, transfo
 @pytest.mark.parametrize(("dec", "most"), [((-3, 3), 5e-3), ((33, 39), 1e-2)])
 def test_strips_give_the_exact_inverse_variance_filter(dec, most):
     patch, band = Rings.whole(3600).between(dec, (350, 10)), Band(100, 3400)
-    quick, exact = (Sphere.around(patch, band, name) for name in ("strips", "exact"))
+    quick, exact = (sphere_around(patch, band, name) for name in ("strips", "exact"))
     ell = np.arange(quick.length)
     power = 1 + (1500 / (ell + 30)) ** 3.5  # as steep as the CMB over its noise
     white = np.random.default_rng(0).standard_normal(quick.shape, np.float32)
@@ -127,7 +127,7 @@ def test_strips_give_the_exact_inverse_variance_filter(dec, most):
     [(8192, (-60, 30), True), (8192, (60, 80), False), (2048, (-5, 5), False)],
 )
 def test_strips_are_chosen_away_from_the_poles_at_a_high_l_max(count, dec, chosen):
-    sky = Sphere.around(Rings.whole(count).between(dec, (0, 30)), Band(100, count - 200))
+    sky = sphere_around(Rings.whole(count).between(dec, (0, 30)), Band(100, count - 200))
     assert isinstance(sky, StripSphere) == chosen
 
 

@@ -4,6 +4,8 @@ import h5py
 import healpy as hp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pixell import enmap
 from sphere_sky import ARCMIN, FOOTPRINTS, SphereSky, masked, scattered
 from support import call, relative, run, sets, slope, solve
@@ -13,11 +15,13 @@ from test_sphere import at_pixels
 import kszhpc
 from kszhpc.cli.datasets import prepare_main
 from kszhpc.data.dataset import Dataset
+from kszhpc.data.stored import array_names
 from kszhpc.errors import Stopped
 from kszhpc.prepare.pieces import Pieces
 from kszhpc.prepare.target import Target
+from kszhpc.run.job.splitting import tile_split
 from kszhpc.sky.patch import Band
-from kszhpc.sky.sphere.sky import Sphere
+from kszhpc.sky.sphere.strip_sky import sphere_around
 
 L_MAX, L_SPLIT = 240, 16
 
@@ -32,7 +36,7 @@ def prepared(config, *keys):
 
 
 def in_band(dataset, field):
-    sphere = Sphere.around(dataset.header.patch, Band(L_SPLIT, L_MAX))
+    sphere = sphere_around(dataset.header.patch, Band(L_SPLIT, L_MAX))
     return sphere.filtered(
         sphere.embed(np.float32(field)), sphere.band.restrict(np.ones(sphere.length))
     )
@@ -117,7 +121,7 @@ def test_a_catalogue_without_a_footprint_and_masks_that_miss_are_refused(sky, tm
 
 def test_a_stopped_preparation_goes_on_from_its_pieces(sky, tmp_path, monkeypatch):
     config, resampled, keep, resample = sky.write(tmp_path, "car"), [], Pieces.keep, Target.resample
-    monkeypatch.setattr(Target, "resample", lambda *given: resampled.append(1) or resample(*given))
+    monkeypatch.setattr(Target, "resample", lambda *parts: resampled.append(1) or resample(*parts))
     with prepared(config) as dataset:
         expected, whole = (dataset.temperature, dataset.galaxies(1)), len(resampled)
 
@@ -135,14 +139,55 @@ def test_a_stopped_preparation_goes_on_from_its_pieces(sky, tmp_path, monkeypatc
     assert len(resampled) == whole / 3
 
 
+def assert_ranks_prepare_the_same(config, ranks, *keys):
+    """Returns their output."""
+    status, output = run(
+        ["kszhpc-prepare", config, *sets(*keys, "data.path=many.h5")], config.parent, ranks
+    )
+    assert status == 0 and (config.parent / "many.png").exists(), output
+    with prepared(config, *keys) as dataset, h5py.File(config.parent / "many.h5") as other:
+        assert array_names(dataset.file) == array_names(other)
+        for name in array_names(other):
+            expected = dataset.read(name, dtype=float)
+            bound = 1e-5 * np.abs(expected).max()
+            np.testing.assert_allclose(other[name], expected, 0, bound, err_msg=name)
+    return output
+
+
 @pytest.mark.slow
-def test_two_ranks_prepare_the_same_dataset(sky, tmp_path):
+def test_strips_prepare_the_same_maps_when_one_has_no_data(sky, tmp_path):
     config, keys = sky.write(tmp_path), masked(tmp_path, FOOTPRINTS["two caps"])
-    status, output = run(["kszhpc-prepare", config, *sets(*keys, "data.path=two.h5")], tmp_path, 2)
-    assert status == 0 and "warning" not in output, output
-    with prepared(config, *keys) as dataset, h5py.File(tmp_path / "two.h5") as other:
-        for name in ("cmb/temperature", "galaxies/overdensity", "galaxies/mask"):
-            np.testing.assert_array_equal(dataset.read(name), other[name])
+    assert "warning" not in assert_ranks_prepare_the_same(config, 3, *keys, "cluster.strips=3")
+
+
+@pytest.mark.slow
+def test_slabs_and_strips_count_the_same_catalogues_while_a_rank_waits(sky, tmp_path, caplog):
+    config = with_catalogue(sky, tmp_path)
+    scattered(300_000, (-70, 90), (-10, 80), np.random.default_rng(1)).write(tmp_path / "more.fits")
+    sample = '[[prepare.samples]]\npaths = "{}.fits"\nrandoms = "randoms.fits"\nbias = {}\n'
+    samples = sample.format("galaxies", 2) + sample.format("more", 1.2) + "sigma_z = 0.02\n"
+    config.write_text(config.read_text().partition(CATALOGUE)[0].replace("bias", "# ") + samples)
+    with caplog.at_level("INFO", "kszhpc"):
+        output = assert_ranks_prepare_the_same(config, 5, "cluster.strips=2")
+    tallies = [line for line in caplog.text.splitlines() if "fits: kept" in line]
+    assert tallies and all(line[line.index("fits: kept") :] in output for line in tallies)
+
+
+@pytest.mark.slow
+def test_a_fault_in_one_strip_of_a_file_stops_all_ranks(sky, tmp_path):
+    config = sky.write(tmp_path)
+    mask = np.where(hp.pix2ang(64, np.arange(12 * 64**2), lonlat=True)[1] > 60, 2.0, 1.0)
+    hp.write_map(tmp_path / "mask.fits", mask, coord="C")
+    keys = sets(f"prepare.galaxy_mask.path={tmp_path / 'mask.fits'}", "cluster.strips=2")
+    status, output = run(["kszhpc-prepare", config, *keys], tmp_path, 2)
+    assert status == 2 and output.count("is a completeness") == 1, output
+
+
+@given(st.integers(1, 200), st.integers(1, 70), st.integers(1, 50), st.none() | st.integers(1, 9))
+def test_every_rank_that_prepares_has_a_bin_and_a_tile(ranks, bins, tiles, wanted):
+    slabs, strips = tile_split(ranks, bins, tiles, wanted)
+    assert 1 <= slabs <= bins and 1 <= strips <= tiles and slabs * strips <= ranks
+    assert strips == wanted or not wanted or wanted > min(ranks, tiles)
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from kszhpc.cli.common import Parser, configure, execute
 from kszhpc.cluster.world import World
-from kszhpc.config.schema import Simulate
+from kszhpc.config.mocks import Simulate
 from kszhpc.errors import InputError
 
 
@@ -40,7 +40,7 @@ def prepare_main(argv: Sequence[str] | None = None) -> int:
         from kszhpc.run.assembly.datasets import make_dataset
 
         make_dataset(world, config, arguments.overwrite)
-        world.once(lambda: export_dataset(config))
+        export_dataset(world, config)
 
     description = "Make a dataset from survey maps and catalogues."
     return execute(_parser("kszhpc-prepare", description), command, argv)

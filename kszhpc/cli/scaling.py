@@ -8,7 +8,8 @@ from pathlib import Path
 from kszhpc.cli.common import LAUNCHER, Parser, configure, execute, log, positive
 from kszhpc.cluster.world import World
 from kszhpc.config.load import load_config
-from kszhpc.config.schema import Config, Simulate
+from kszhpc.config.mocks import Simulate
+from kszhpc.config.schema import Config
 from kszhpc.errors import InputError
 from kszhpc.run.studies import launching, scaling
 

@@ -95,6 +95,11 @@ class World:
         comm = self._call("Split", number, self.rank)
         return World(comm if size > 1 else None, self.watchdog)
 
+    def first(self, ranks: int) -> World | None:
+        """That many of the ranks, for work that has no use for more. The others get None."""
+        group = self if ranks == self.size else self.group(self.rank >= ranks, ranks)
+        return group if self.rank < ranks else None
+
     def slab(self, bins: int) -> range:
         if self.slabs.size > bins:
             raise InputError(

@@ -1,5 +1,6 @@
 """Counting a catalogue's rows in pixels and redshift bins."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 
@@ -35,7 +36,7 @@ def galaxy_readers(settings: Catalogue) -> list[RowReader]:
 
 
 class Binner:
-    """Every rank streams the whole catalogue, and keeps the rows of its own bins.
+    """Every rank streams the whole catalogue, and keeps the galaxies of its own bins and pixels.
 
     With `sigma_z` it finds the bins' n(z) even if the rows have no errors of their own.
     """
@@ -55,11 +56,11 @@ class Binner:
         self._readers = galaxy_readers(settings)
         self._randoms = Randoms(settings, self._readers) if settings.randoms else None
         mend = "prepare.galaxy_mask or prepare.catalogue.randoms"
-        self.check = FootprintCheck(settings.paths[0], target.patch.shape, mend)
+        self.check = FootprintCheck(settings.paths[0], target, mend)
         self._sigma_z = sigma_z
         self._errors = RedshiftErrors(z_edges) if settings.z_error or sigma_z is not None else None
         self.everywhere: Counter[str] = Counter()  # the same on all ranks
-        self.here: Counter[str] = Counter()  # of this rank's bins
+        self.here: Counter[str] = Counter()  # of this rank's bins and pixels
 
     def _selection(self) -> Array | None:
         selection = self.masks.averaged(None)
@@ -69,9 +70,9 @@ class Binner:
         return selection
 
     def run(self, interrupt: Callable[[], None]) -> None:
-        patch, bins = self.target.patch, self.bins
+        target, bins, pixels = self.target, self.bins, math.prod(self.target.shape)
         self._shared = self._selection()
-        self._counts = np.zeros((len(bins), patch.ny * patch.nx), np.float32)
+        self._counts = np.zeros((len(bins), pixels), np.float32)
         self._sums, self._scale, self._seen = np.zeros((2, len(bins))), 0.0, None
         if self._shared is not None or self.masks.per_bin:
             selections = map(self._bin_selection, bins if self.masks.per_bin else bins[:1])
@@ -79,7 +80,21 @@ class Binner:
         # For the cuts that the randoms lack: maps of the rows that are kept, and that each drops.
         lacking = self._randoms.lacking if self._randoms else {}
         names = [KEPT, *lacking] if lacking else []
-        mapped = {name: np.zeros(patch.ny * patch.nx, np.float32) for name in names}
+        mapped = {name: np.zeros(pixels, np.float32) for name in names}
+        with target.strips.together():
+            self._stream(mapped, interrupt)
+        self._sums = target.strips.sum(self._sums)
+        for name, reader in lacking.items():
+            observed = np.asarray(self._shared) > 0
+            passed, failed = (mapped[n].reshape(target.shape) * observed for n in (KEPT, name))
+            if follows_the_sky(passed, failed, target.split):
+                raise InputError(
+                    f"the cut on {name} empties parts of the sky, but {reader.table.path} has no "
+                    "such column, so the randoms keep them and they would be read as voids. Add "
+                    "the column there, or cover those parts with prepare.galaxy_mask."
+                )
+
+    def _stream(self, mapped: dict[str, Array], interrupt: Callable[[], None]) -> None:
         samples, places = ([RowSample(r.table.path) for r in self._readers] for _ in range(2))
         for reader, sample, place in zip(self._readers, samples, places, strict=True):
             for rows in reader.rows(self.everywhere):
@@ -88,18 +103,10 @@ class Binner:
                 place.add(*rows.positions[:2])
                 self._count(rows)
                 for name, total in mapped.items():
-                    found = self.target.area.square_places(rows.cut_away.get(name, rows.positions))
+                    found = self.target.places(rows.cut_away.get(name, rows.positions))[0]
                     np.add.at(total, found[found >= 0], np.float32(1))
         check_repeats(samples)
         check_own_randoms(places, self._randoms.samples if self._randoms else [])
-        for name, reader in lacking.items():
-            observed = np.asarray(self._shared) > 0
-            if follows_the_sky(*(mapped[n].reshape(patch.shape) * observed for n in (KEPT, name))):
-                raise InputError(
-                    f"the cut on {name} empties parts of the sky, but {reader.table.path} has no "
-                    "such column, so the randoms keep them and they would be read as voids. Add "
-                    "the column there, or cover those parts with prepare.galaxy_mask."
-                )
 
     def _count(self, rows: Rows) -> None:
         bins = self.bins
@@ -112,9 +119,9 @@ class Binner:
         if not own.any():
             return
         lon, lat, frame = rows.positions
-        places = self.target.area.square_places(Positions(lon[own], lat[own], frame))
+        places, in_patch = self.target.places(Positions(lon[own], lat[own], frame))
         index, weights, keep = index[own] - bins.start, rows.weights[own] / self._scale, places >= 0
-        self.here["outside the patch"] += int((~keep).sum())
+        self.here["outside the patch"] += int((~in_patch).sum()) * self.target.strips.is_root
         if self._seen is not None:
             masked = keep & ~self._seen[index % len(self._seen), places]
             self.here["masked"] += int(masked.sum())
@@ -145,7 +152,9 @@ class Binner:
 
     def shared_completeness(self) -> Array | None:
         selection = self._bin_selection(self.bins.start)
-        return None if selection is None or selection.min() >= 1 else np.minimum(selection, 1)
+        if selection is None or self.target.split.min(selection) >= 1:
+            return None
+        return np.minimum(selection, 1)
 
     def has_galaxies(self, index: int) -> bool:
         return bool(self._sums[0, index - self.bins.start])
@@ -165,7 +174,7 @@ class Binner:
 
     def cut(self, index: int) -> Bin:
         """δ = n / (n̄ w) - 1. The shot noise of weights u is that of (Σu)² / Σu² galaxies."""
-        patch, row = self.target.patch, index - self.bins.start
+        target, row = self.target, index - self.bins.start
         total, squares = self._sums[:, row]
         if total == 0:
             raise InputError(
@@ -173,13 +182,13 @@ class Binner:
                 f"{self.z_edges[index]:.3f} to {self.z_edges[index + 1]:.3f}). Check [survey], "
                 "prepare.centre_deg and the cuts."
             )
-        counts, selection = self._counts[row].reshape(patch.shape), self._bin_selection(index)
-        weights = np.ones(patch.shape, np.float32) if selection is None else selection
-        weights = weights * patch.areas
-        area = weights.sum(dtype=float)
+        counts, selection = self._counts[row].reshape(target.shape), self._bin_selection(index)
+        weights = np.ones(target.shape, np.float32) if selection is None else selection
+        weights = weights * target.areas
+        area = target.split.sum(weights)
         overdensity = counts / np.where(weights > 0, weights * (total / area), np.inf) - (
             weights > 0
         )
         completeness = None if selection is None else np.minimum(selection, 1)
         self.check.add(index, counts * np.float32(total / squares), overdensity, weights)
-        return Bin(overdensity, completeness, total**2 / squares / (area * patch.pixel_sr))
+        return Bin(overdensity, completeness, total**2 / squares / (area * target.patch.pixel_sr))

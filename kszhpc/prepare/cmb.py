@@ -183,13 +183,12 @@ class CmbMaps:
     def _whole(self, cutter: CmbCutter, check_values: bool) -> Arrays:
         arrays = self.target.stitched(partial(cutter.cut, check_values), cutter.section)
         temperature, observed = arrays["cmb/temperature"], arrays.pop("cmb/mask")
-        temperature -= np.float32(temperature.mean(dtype=float, where=observed))
+        target, split = self.target, self.target.split
+        temperature -= np.float32(split.mean(temperature, observed))
         temperature *= observed
-        if not observed.all():
-            area = np.sum(observed.sum(1, keepdims=True) * self.target.patch.areas)
-            log.info(
-                "the CMB map covers %.4g deg²", area * (self.target.patch.pixel_arcmin / 60) ** 2
-            )
+        if not split.all(observed):
+            area = split.sum(observed.sum(1, keepdims=True) * target.areas)
+            log.info("the CMB map covers %.4g deg²", area * (target.patch.pixel_arcmin / 60) ** 2)
             arrays["cmb/mask"] = observed.astype(np.float32)
         return arrays
 
@@ -206,12 +205,14 @@ class CmbMaps:
 
         maps = self.target.stitched(averaged, f"modulation-{index}")
         known = maps["sum"][maps["share"] > 0] / maps["share"][maps["share"] > 0]
-        if not known.size or np.ptp(known) <= 1e-6 * np.abs(known).max():
+        split = self.target.split
+        if split.max(known) - split.min(known) <= 1e-6 * max(split.max(np.abs(known)), 0):
             raise InputError(
                 f"{self.settings.modulations[index].path}: it is empty or constant over the patch, so "
                 "it is no use. Check its frame."
             )
-        mean, size = np.float32(known.mean(dtype=float)), np.float32(known.std(dtype=float))
+        mean = np.float32(split.mean(known))
+        size = np.float32(split.mean((known - mean) ** 2) ** 0.5)
         return np.asarray((maps["sum"] - mean * maps["share"]) / size)
 
 
@@ -219,14 +220,14 @@ def _stacked(cuts: list[dict[str, Array]], noise_cl: Array, target: Target) -> d
     patch, arrays = target.patch, {}
     for cut, noise in zip(cuts, noise_cl, strict=True):
         if any("cmb/mask" in other for other in cuts):
-            cut.setdefault("cmb/mask", np.ones(patch.shape))
+            cut.setdefault("cmb/mask", np.ones(target.shape))
         if "cmb/ivar" not in cut and any("cmb/ivar" in other for other in cuts):
             if not noise.any():
                 raise InputError(
                     "give an ivar for all of [[prepare.channels]] or for none, or else give their noise."
                 )
             level = noise[target.band.l_split + 1 : target.band.l_max + 1].min()
-            cut["cmb/ivar"] = np.full(patch.shape, patch.pixel_sr / level) * patch.areas
+            cut["cmb/ivar"] = np.full(target.shape, patch.pixel_sr / level) * target.areas
     for name in cuts[0]:
         arrays[name] = np.array([cut[name] for cut in cuts], np.float32)
     return arrays

@@ -8,7 +8,10 @@ import numpy as np
 
 from kszhpc.cluster.world import World
 from kszhpc.errors import InputError
+from kszhpc.prepare.blocks import block_sums
+from kszhpc.prepare.target import Target
 from kszhpc.sky.patch import Array
+from kszhpc.sky.row_split import RowSplit
 
 log = logging.getLogger(__name__)
 
@@ -17,34 +20,28 @@ REFUSED_EMPTY = 0.03
 NOTABLE_CONTRAST, SIGNIFICANT = 0.15, 4.0  # in ln(density), and in σ
 
 
-def block_sums(field: Array, side: int) -> Array:
-    for axis in (0, 1):
-        field = np.add.reduceat(field, np.arange(0, field.shape[axis], side), axis)
-    return field
-
-
-def empty_share(occupied: Array, completeness: Array) -> float:
+def empty_share(occupied: Array, completeness: Array, split: RowSplit) -> float:
     """Of the observed sky, in blocks too large to have no galaxy by chance."""
-    expected = completeness * (occupied.sum(dtype=float) / completeness.sum(dtype=float))
-    side = max(8, math.ceil(math.sqrt(2 * SURELY_OCCUPIED / max(expected.max(), 1e-12))))
-    blocks = block_sums(expected, side)
-    sure = blocks > max(SURELY_OCCUPIED, blocks.max() / 5)  # a mask's rim need not be exact
-    return np.count_nonzero(sure & (block_sums(occupied, side) == 0)) / max(sure.sum(), 1)
+    expected = completeness * (split.sum(occupied) / split.sum(completeness))
+    side = max(8, math.ceil(math.sqrt(2 * SURELY_OCCUPIED / max(split.max(expected), 1e-12))))
+    blocks = block_sums(expected, side, split)
+    sure = blocks > max(SURELY_OCCUPIED, split.max(blocks) / 5)  # a mask's rim need not be exact
+    return split.sum(sure & (block_sums(occupied, side, split) == 0)) / max(split.sum(sure), 1)
 
 
 class FootprintCheck:
     """Checks each bin, and then their sum, which shows what no single bin has the galaxies for."""
 
-    def __init__(self, source: Path, shape: tuple[int, int], mend: str) -> None:
-        self._source, self._mend = source, mend
-        self._sums = np.zeros((3, *shape), np.float32)
+    def __init__(self, source: Path, target: Target, mend: str) -> None:
+        self._source, self._mend, self._split = source, mend, target.split
+        self._sums = np.zeros((3, *target.shape), np.float32)
 
     def add(self, index: int, occupied: Array, overdensity: Array, weights: Array) -> None:
         """`occupied` counts the galaxies in each pixel, or the input's pixels that have any.
         `weights` is the completeness times the pixel's relative area.
         """
-        self._require_covered(empty_share(occupied, weights), f"in bin {index}, ")
-        expected = weights * np.float32(occupied.sum(dtype=float) / weights.sum(dtype=float))
+        self._require_covered(empty_share(occupied, weights, self._split), f"in bin {index}, ")
+        expected = weights * np.float32(self._split.sum(occupied) / self._split.sum(weights))
         for total, term in zip(
             self._sums, (occupied, expected, expected * overdensity), strict=True
         ):
@@ -60,9 +57,10 @@ class FootprintCheck:
             )
 
     def finish(self, world: World) -> None:
-        occupied, expected, excess = world.sum(self._sums)
-        if world.is_root:
-            if 0 < (empty := empty_share(occupied, expected)) <= REFUSED_EMPTY:
+        occupied, expected, excess = world.slabs.sum(self._sums)
+        empty = empty_share(occupied, expected, self._split)
+        if world.slabs.is_root:
+            if 0 < empty <= REFUSED_EMPTY:
                 log.warning(
                     "%s: at least %.1f%% of the patch has no galaxies, and is read as voids. If "
                     "those are holes, give them with %s",
@@ -70,15 +68,19 @@ class FootprintCheck:
                 )
             self._compare_halves(expected, excess)
         with world.together():
-            self._require_covered(empty_share(occupied, expected), "")
+            self._require_covered(empty, "")
 
     def _compare_halves(self, expected: Array, excess: Array) -> None:
         """The density where the completeness is low, against the rest, with a jackknife error."""
-        seen = expected > 0
-        low = seen & (expected < 0.999 * np.average(expected[seen], weights=expected[seen]))
-        side = math.ceil(max(expected.shape) / 10)
+        split, seen = self._split, expected > 0
+        low = seen & (expected < 0.999 * split.mean(expected[seen], expected[seen]))
+        side = math.ceil(max(split.total, expected.shape[1]) / 10)
+
+        def blocks(field: Array) -> Array:
+            return np.concatenate(split.world.gather(block_sums(field, side, split))).ravel()
+
         counts, models = (
-            np.array([block_sums(field * part, side).ravel() for part in (low, seen & ~low)], float)
+            np.array([blocks(field * part) for part in (low, seen & ~low)], float)
             for field in (expected + excess, expected)
         )
         used = models.sum(0) > 0
@@ -96,15 +98,15 @@ class FootprintCheck:
             )
 
 
-def follows_the_sky(passed: Array, failed: Array) -> bool:
+def follows_the_sky(passed: Array, failed: Array, split: RowSplit) -> bool:
     """Whether a cut empties whole areas, given maps of the rows that pass it and that fail."""
-    total = float(passed.sum(dtype=float) + failed.sum(dtype=float))
-    if not (failed.any() and passed.any()):
+    if not (split.any(failed) and split.any(passed)):
         return False
-    log_chance = math.log(failed.sum(dtype=float) / total)
-    for side in (2**power for power in range(max(passed.shape).bit_length() - 1)):
-        kept, lost = block_sums(passed, side), block_sums(failed, side)
-        emptied = (kept == 0) & (lost * log_chance < math.log(1e-4 / kept.size))
-        if lost[emptied].sum() > 0.005 * total:
+    total = split.sum(passed) + split.sum(failed)
+    log_chance, longest = math.log(split.sum(failed) / total), max(split.total, passed.shape[1])
+    for side in (2**power for power in range(longest.bit_length() - 1)):
+        kept, lost = (block_sums(field, side, split) for field in (passed, failed))
+        emptied = (kept == 0) & (lost * log_chance < math.log(1e-4 / split.sum(kept.size)))
+        if split.sum(lost[emptied]) > 0.005 * total:
             return True
     return False

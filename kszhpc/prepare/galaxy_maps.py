@@ -25,7 +25,7 @@ FEW_PIXELS = 8e6  # the layouts of all tiles are then kept from bin to bin
 
 @dataclass(frozen=True)
 class Bin:
-    """One bin on the patch."""
+    """One bin on this rank's rows of the patch."""
 
     overdensity: Array
     completeness: Array | None
@@ -43,8 +43,8 @@ class MapCutter:
                 f"{KEY}.paths holds {count} maps, but [survey] has {bins} bins. Set survey.z_edges."
             )
         self.pixel_rad = self._first.pixel_rad if source.pixel_window else None
-        self.check = FootprintCheck(source.paths[0], target.patch.shape, "prepare.galaxy_mask")
-        kept = len(target.tiles) if math.prod(target.patch.shape) < FEW_PIXELS else 1
+        self.check = FootprintCheck(source.paths[0], target, "prepare.galaxy_mask")
+        kept = len(target.own_tiles) if math.prod(target.shape) < FEW_PIXELS else 1
         self._read, self._layout = lru_cache(1)(self._read_tile), lru_cache(kept)(self._lay_out)
 
     def _open(self, index: int, tile: Target) -> Region:
@@ -100,7 +100,7 @@ class MapCutter:
             return {"mask": smooth * ((nearest > 0) & (smooth > LEAST_COMPLETENESS))}
 
         found = self.target.stitched(of_tile, f"completeness-{index}")["mask"]
-        return None if found.min() == 1 else found
+        return None if self.target.split.min(found) == 1 else found
 
     @cached_property
     def _shared(self) -> Array | None:
@@ -139,15 +139,12 @@ class MapCutter:
     def _density(self, index: int) -> float:
         """Per steradian."""
 
-        def sums(tile: Target) -> Arrays:
+        def sums(tile: Target) -> Array:
             region, values, weights, places = self._observed(index, tile)
             parts = (values, weights * region.areas_sr())
-            return {"sums": np.array([part[places >= 0].sum(dtype=float) for part in parts])}
+            return np.array([part[places >= 0].sum(dtype=float) for part in parts])
 
-        tiles = (
-            self.target.tile(i, sums, f"density-{index}") for i in range(len(self.target.tiles))
-        )
-        counts, area = np.sum([tile.get("sums", np.zeros(2)) for tile in tiles], axis=0)
+        counts, area = self.target.summed(sums, f"density-{index}") + np.zeros(2)
         return float(counts / max(area, 1e-30))
 
     def _resampled(self, index: int, density: float | None, tile: Target) -> Arrays:
@@ -171,16 +168,16 @@ class MapCutter:
             self._path(index),
         )
         maps = self.target.stitched(partial(self._resampled, index, density), f"bin-{index}")
-        if not maps["occupied"].any():
+        if not self.target.split.any(maps["occupied"]):
             raise InputError(
                 f"{path}: bin {index} is empty in the patch. Check prepare.centre_deg."
             )
-        if density is None and not maps["negative"].any():
+        if density is None and not self.target.split.any(maps["negative"]):
             raise InputError(
                 f'{path}: it is never negative, so it is no overdensity. Set {KEY}.kind = "counts".'
             )
-        overdensity, weights = maps["weighted"], np.ones(self.target.patch.shape, np.float32)
+        overdensity, weights = maps["weighted"], np.ones(self.target.shape, np.float32)
         if completeness is not None:
             overdensity = overdensity / np.where(completeness > 0, weights := completeness, np.inf)
-        self.check.add(index, maps["occupied"], overdensity, weights * self.target.patch.areas)
+        self.check.add(index, maps["occupied"], overdensity, weights * self.target.areas)
         return Bin(overdensity, completeness, density)

@@ -15,6 +15,7 @@ from kszhpc.prepare.rows import READ, RowReader, companions
 from kszhpc.prepare.target import Target
 from kszhpc.readers.catalogue import matching_columns
 from kszhpc.sky.patch import Array
+from kszhpc.sky.row_split import MEDIAN_SAMPLE
 
 log = logging.getLogger(__name__)
 
@@ -63,34 +64,35 @@ class Randoms:
 
     def completeness(self, target: Target) -> Array:
         """Their density relative to where the survey is deepest; shot noise takes it past 1."""
-        patch, tally = target.patch, Counter[str]()
-        density, count = np.zeros(patch.ny * patch.nx), 0
-        for reader, sample in zip(self._readers, self.samples, strict=True):
-            for rows in reader.rows(tally):
-                sample.add(*rows.positions[:2])
-                places = target.area.square_places(rows.positions)
-                np.add.at(density, places[places >= 0], rows.weights[places >= 0])
-                count += int(np.count_nonzero(places >= 0))
+        patch, split, tally = target.patch, target.split, Counter[str]()
+        density, count = np.zeros(math.prod(target.shape)), 0
+        with target.strips.together():
+            for reader, sample in zip(self._readers, self.samples, strict=True):
+                for rows in reader.rows(tally):
+                    sample.add(*rows.positions[:2])
+                    places, in_patch = target.places(rows.positions)
+                    np.add.at(density, places[places >= 0], rows.weights[places >= 0])
+                    count += int(np.count_nonzero(in_patch))
         if count < RANDOMS_PER_KERNEL:
             raise InputError(
                 f"{KEY}.randoms: only {count} of {tally[READ]} fall in the patch, too few for a "
                 "footprint. Check prepare.centre_deg, or give prepare.galaxy_mask."
             )
-        density, areas, blurred = density.reshape(patch.shape), patch.areas, target.area.blurred
+        density, areas, blurred = density.reshape(target.shape), target.areas, target.blurred
 
         # The width follows from the density, and so from the area that the randoms cover.
-        inside = np.ones(patch.shape, bool)
+        inside = np.ones(target.shape, bool)
         for _ in range(2):
             sigma = math.sqrt(
-                max(RANDOMS_PER_KERNEL * np.sum(inside * areas, dtype=float) / count - 1, 0)
-                / (4 * math.pi)
+                max(RANDOMS_PER_KERNEL * split.sum(inside * areas) / count - 1, 0) / (4 * math.pi)
             )
             if self.settings.randoms_smoothing_arcmin is not None:
                 sigma = self.settings.randoms_smoothing_arcmin / patch.pixel_arcmin
             field = blurred(density, sigma) / areas
-            inside = field > FOOTPRINT_LEVEL * np.sum(field**2 * areas) / np.sum(field * areas)
+            inside = field > FOOTPRINT_LEVEL * split.mean(field, field * areas)
         log.info("%d randoms in the patch, smoothed over %.1f′", count, sigma * patch.pixel_arcmin)
         # The galaxies are not smoothed, so an edge must not lower the density beside it.
         field = blurred(density * inside, sigma) * inside
         field /= np.maximum(blurred(inside * areas, sigma), 1e-9)
-        return np.asarray(field / np.percentile(field[inside], 75), np.float32)
+        deep = np.percentile(split.sample(field[inside], MEDIAN_SAMPLE), 75)
+        return np.asarray(field / deep, np.float32)

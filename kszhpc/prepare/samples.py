@@ -42,7 +42,7 @@ class Samples:
     def __init__(
         self, settings: Prepare, biases: Array, target: Target, z_edges: Array, bins: range
     ) -> None:
-        self._biases, self._patch, self._z_edges = biases, target.patch, z_edges
+        self._biases, self._target, self._z_edges = biases, target, z_edges
         self.pixel_rad: tuple[float, float] | None = (target.patch.pixel_rad,) * 2
         photometric = any(sample.z_error or sample.sigma_z for sample in settings.samples)
         self._binners = []
@@ -65,7 +65,7 @@ class Samples:
 
     def cut(self, index: int) -> Bin:
         present = [s for s, binner in enumerate(self._binners) if binner.has_galaxies(index)] or [0]
-        summed, signals = np.zeros(self._patch.shape, np.float32), {}
+        summed, signals = np.zeros(self._target.shape, np.float32), {}
         for s in present:
             with named(s):
                 own, bias = self._binners[s].cut(index), float(self._biases[s, index])
@@ -74,17 +74,18 @@ class Samples:
             weight = seen * np.float32(own.density_per_sr * bias)
             summed += weight * own.overdensity
             signals[s] = weight * bias
-        signal, areas = np.sum(list(signals.values()), axis=0), self._patch.areas
-        totals = {s: np.sum(part * areas, dtype=float) for s, part in signals.items()}
+        signal, areas = np.sum(list(signals.values()), axis=0), self._target.areas
+        split = self._target.split
+        totals = {s: split.sum(part * areas) for s, part in signals.items()}
         bias = sum(totals.values()) / sum(
             total / self._biases[s, index] for s, total in totals.items()
         )
         inverse = 1 / np.where(signal > 0, signal, np.inf)
         for s, first in signals.items():
             for t, second in signals.items():
-                product = np.sum(first * second * inverse * areas, dtype=float)
+                product = split.sum(first * second * inverse * areas)
                 self._shares[index, s, t] = product / sum(totals.values())
-        most = float(signal.max())
+        most = split.max(signal)
         return Bin(np.float32(bias) * summed * inverse, signal / most, most / bias**2, bias)
 
     def shared_completeness(self) -> Array | None:
@@ -100,7 +101,7 @@ class Samples:
         found = [own for binner in self._binners if (own := binner.redshifts(world))]
         if not found:
             return None
-        z, shares = found[0].z, world.sum(self._shares)
+        z, shares = found[0].z, world.slabs.sum(self._shares)
         nz = np.array([own.nz / np.maximum(own.nz.sum(1, keepdims=True), 1e-30) for own in found])
         inside = (z >= self._z_edges[:-1, None]) & (z < self._z_edges[1:, None])
         purity = np.sum(nz * inside, axis=2).T

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from kszhpc.cluster.world import ALONE, World, slab
 from kszhpc.config.survey_files import Prepare
 from kszhpc.errors import EmptyArea, InputError
 from kszhpc.prepare.pieces import Arrays, Pieces
@@ -18,11 +19,13 @@ from kszhpc.readers.skymap import Region
 from kszhpc.sky.flat.projection import Projection
 from kszhpc.sky.grid import Grid
 from kszhpc.sky.patch import Array, Band, Patch
-from kszhpc.sky.positions import Area
+from kszhpc.sky.positions import Area, Positions
+from kszhpc.sky.row_split import RowSplit
 
 log = logging.getLogger(__name__)
 
 NOTABLE_DISTORTION = 0.02
+BLUR_REACH = 4  # in σ, where scipy cuts its Gaussians off
 NOT_KEPT = Pieces()
 T = TypeVar("T")
 
@@ -51,11 +54,16 @@ def projection_for(settings: Prepare) -> Projection:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A survey's maps are read one tile of it at a time. A flat patch is one tile."""
+    """A survey's maps are read one tile of it at a time. A flat patch is one tile.
+
+    Each of the `strips` has a run of whole tiles, so no split changes how a map is resampled. Maps
+    are this rank's rows, and all strips must make each of them together.
+    """
 
     area: Area
     band: Band
     pieces: Pieces = NOT_KEPT
+    strips: World = ALONE
 
     @property
     def patch(self) -> Grid:
@@ -68,6 +76,37 @@ class Target:
     @cached_property
     def tiles(self) -> list[tuple[slice, "Target"]]:
         return [(rows, Target(area, self.band)) for rows, area in self.area.tiles()]
+
+    @cached_property
+    def own_tiles(self) -> range:
+        return slab(len(self.tiles), self.strips.size, self.strips.rank)
+
+    @cached_property
+    def split(self) -> RowSplit:
+        runs = (slab(len(self.tiles), self.strips.size, rank) for rank in range(self.strips.size))
+        return RowSplit(
+            (*(self.tiles[run[0]][0].start for run in runs), self.patch.ny), self.strips
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.split.count, self.patch.nx
+
+    @property
+    def areas(self) -> Array:
+        """Of each row's pixels, over `patch.pixel_sr`."""
+        return self.split.of_rows(self.patch.areas)
+
+    def places(self, positions: Positions) -> tuple[Array, Array]:
+        """Each point's pixel among this rank's, or -1; and whether it is in the patch at all."""
+        places = self.area.square_places(positions)
+        own = places - self.split.own.start * self.patch.nx
+        return np.where((own >= 0) & (own < math.prod(self.shape)), own, -1), places >= 0
+
+    def blurred(self, field: Array, sigma_pixels: float) -> Array:
+        """By a Gaussian."""
+        blur = partial(self.area.blurred, sigma_pixels=sigma_pixels)
+        return self.split.nearby(field, BLUR_REACH * sigma_pixels, blur)
 
     def first_found(self, look: Callable[["Target"], T]) -> T:
         """In a tile that the map reaches, from the middle outwards."""
@@ -90,12 +129,25 @@ class Target:
         return self.pieces.keep(f"{name}-tile-{index}", attempt) if name else attempt()
 
     def stitched(self, compute: Callable[["Target"], Arrays], name: str | None = None) -> Arrays:
-        """Maps of all pixels from those of each tile, with 0 in the empty ones."""
+        """Maps from those of each tile, with 0 in the empty ones."""
         maps: Arrays = {}
-        for index, (rows, _) in enumerate(self.tiles):
-            for key, values in self.tile(index, compute, name).items():
-                maps.setdefault(key, np.zeros(self.patch.shape, values.dtype))[rows] = values
+        first = self.split.own.start
+        with self.strips.together():
+            for index in self.own_tiles:
+                rows = self.tiles[index][0]
+                for key, values in self.tile(index, compute, name).items():
+                    whole = maps.setdefault(key, np.zeros(self.shape, values.dtype))
+                    whole[rows.start - first : rows.stop - first] = values
+        for kinds in self.strips.gather({key: values.dtype for key, values in maps.items()}):
+            maps |= {key: np.zeros(self.shape, kinds[key]) for key in kinds if key not in maps}
         return maps or compute(self.tiles[len(self.tiles) // 2][1])  # which raises its own error
+
+    def summed(self, compute: Callable[["Target"], Array], name: str) -> Array:
+        """Over all tiles that are not empty; 0 if there is none."""
+        with self.strips.together():
+            own = [self.tile(i, lambda t: {"sums": compute(t)}, name) for i in self.own_tiles]
+        parts = [tile["sums"] for tiles in self.strips.gather(own) for tile in tiles if tile]
+        return np.asarray(np.sum(parts, axis=0))
 
     def require_resolution(self, region: Region, path: Path) -> None:
         if region.l_limit * 1.001 < self.band.l_max:

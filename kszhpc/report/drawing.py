@@ -43,7 +43,10 @@ def show_map(axes: Any, values: Array, patch: Grid, title: str, limit: float | N
 
 
 def show_sphere(axes: Any, values: Array, box: Rings, title: str, limit: float) -> Any:
-    """In Mollweide's projection, with east to the left. The box's longitudes are in the middle."""
+    """In Mollweide's projection, with east to the left. The box's longitudes are in the middle.
+
+    A map of the box may be thinned.
+    """
     middle = 180 if box.closed else round(float(box.lon_deg[box.nx // 2])) % 360
     y, x = np.ogrid[-1:1:300j, -1:1:600j]
     angle = np.arcsin(y)
@@ -52,7 +55,9 @@ def show_sphere(axes: Any, values: Array, box: Rings, title: str, limit: float) 
     lon, lat = np.broadcast_arrays((middle + east.clip(-180, 180)) % 360, lat)
     if values.ndim == 2:
         places = box.places(*box.coordinates(lon, lat))
-        image = np.where(places >= 0, values.ravel()[places], np.nan)
+        rows, columns = np.divmod(places, box.nx)
+        nearest = values[rows * len(values) // box.ny, columns * values.shape[1] // box.nx]
+        image = np.where(places >= 0, nearest, np.nan)
     else:
         import healpy as hp
 

@@ -2,6 +2,7 @@
 
 import logging
 
+from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config, Output
 from kszhpc.data.result import open_result
 
@@ -37,15 +38,15 @@ def export_run(output: Output) -> None:
             )
 
 
-def export_dataset(config: Config) -> None:
+def export_dataset(world: World, config: Config) -> None:
     """Draw the quick look, and then say if the CMB map's power is not as stated."""
     from kszhpc.report.drawing import save
     from kszhpc.report.quicklook import quicklook
     from kszhpc.run.assembly import sanity
     from kszhpc.run.quicklook import look_at
 
-    path, look = config.data.path.with_suffix(".png"), look_at(config)
-    save(quicklook(look), path)
+    path, look = config.data.path.with_suffix(".png"), look_at(world, config)
+    world.once(lambda: save(quicklook(look), path))
     log.info("wrote %s", path)
     for label, power in look.cmb_powers.items() if config.data.check_power else ():
         sanity.check_cmb(power, label)

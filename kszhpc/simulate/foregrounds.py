@@ -3,7 +3,7 @@
 import numpy as np
 
 from kszhpc.cluster.world import World
-from kszhpc.config.schema import Simulate
+from kszhpc.config.mocks import Simulate
 from kszhpc.simulate.observe import ExactSum, stream
 from kszhpc.sky.mock import MockBox
 from kszhpc.sky.patch import Array

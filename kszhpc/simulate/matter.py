@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kszhpc.config.schema import Simulate
+from kszhpc.config.mocks import Simulate
 from kszhpc.sky.mock import MockBox
 from kszhpc.sky.patch import Array
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from kszhpc.cluster.hdf5 import Contents, Parts, write_shared
 from kszhpc.cluster.world import World
-from kszhpc.config.schema import Model, Simulate
+from kszhpc.config.mocks import Simulate
+from kszhpc.config.schema import Model
 from kszhpc.data.entries import OVERDENSITY, SPECTRA
 from kszhpc.data.header import Header
 from kszhpc.simulate.foregrounds import ForegroundMaker

@@ -118,9 +118,8 @@ class Sky(ABC):
         return field if self.periodic else np.pad(field, [(0, 0)] * (field.ndim - 2) + margins)
 
     def crop(self, field: Array | jax.Array) -> Array:
-        (top, _), (left, _) = self.split.margins(self._margins, self.patch.ny)
-        rows = np.asarray(field).reshape(self.shape)[top : top + self.data_shape[0]]
-        return rows[:, left : left + self.patch.nx]
+        padded = np.asarray(field).reshape(self.shape)
+        return self.split.cropped(padded, self._margins, self.patch.shape)
 
     @abstractmethod
     def weighted(self, field: Array, power: float = 1.0) -> Array:

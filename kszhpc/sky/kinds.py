@@ -14,9 +14,9 @@ from kszhpc.sky.patch import Band, Patch
 def sky_on(patch: Grid, band: Band, periodic: bool, padding_deg: float, transforms: str) -> Sky:
     if isinstance(patch, Patch):
         return FlatSky.around(patch, band, periodic, padding_deg)
-    from kszhpc.sky.sphere.sky import Sphere
+    from kszhpc.sky.sphere.strip_sky import sphere_around
 
-    return Sphere.around(patch, band, transforms)
+    return sphere_around(patch, band, transforms)
 
 
 def mock_on(patch: Grid, periodic: bool, l_split: int, strips: World = ALONE) -> MockBox:

@@ -33,8 +33,7 @@ class MockBox(ABC):
         return self.split.inside(self.margins[0][0], self.patch.ny)
 
     def cut(self, field: Array) -> Array:
-        (top, _), (left, _) = self.split.margins(self.margins, self.patch.ny)
-        return field[..., top : top + self.data_split.count, left : left + self.patch.nx]
+        return self.split.cropped(field, self.margins, self.patch.shape)
 
     def pad(self, field: Array, mode: Literal["constant", "edge"] = "constant") -> Array:
         return np.pad(field, self.split.margins(self.margins, self.patch.ny), mode)

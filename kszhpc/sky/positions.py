@@ -91,5 +91,5 @@ class Area(Protocol):
     def tiles(self) -> list[tuple[slice, "Area"]]:
         """Runs of rows that are small enough to read a survey's maps for."""
 
-    def blurred(self, field: Array, sigma_pixels: float) -> Array:
-        """By a Gaussian."""
+    def blurred(self, rows: slice, field: Array, sigma_pixels: float) -> Array:
+        """Those rows of a map, by a Gaussian."""

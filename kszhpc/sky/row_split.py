@@ -68,6 +68,13 @@ class RowSplit:
         top = min(max(whole[0][0] - self.own.start, 0), self.count)
         return [(top, self.count - top - self.inside(whole[0][0], rows).count), whole[1]]
 
+    def cropped(
+        self, field: Array, margins: list[tuple[int, int]], shape: tuple[int, int]
+    ) -> Array:
+        """This rank's part of maps of that whole shape, from its part of them with the margins."""
+        (top, bottom), (left, _) = self.margins(margins, shape[0])
+        return field[..., top : self.count - bottom, left : left + shape[1]]
+
     def halved(self) -> "RowSplit":
         return replace(self, cuts=tuple(cut // 2 for cut in self.cuts))
 
@@ -136,6 +143,22 @@ class RowSplit:
             [field.take(wanted - self.own.start, -2, mode="clip") for wanted in asked]
         )
         return np.concatenate(parts, -2)[..., np.argsort(np.argsort(owners, kind="stable")), :]
+
+    def nearby(self, field: Array, reach: float, change: Callable[[slice, Array], Array]) -> Array:
+        """A change to a map, in which each pixel needs those within `reach` rows. It is given some
+        rows of the whole, and their values.
+        """
+        if self.world.size == 1:
+            return change(self.own, field)
+        margin = int(reach) + 2
+        rows = slice(max(self.own.start - margin, 0), min(self.own.stop + margin, self.total))
+        changed = change(rows, self.fetch(field, np.arange(rows.start, rows.stop)))
+        return changed[self.own.start - rows.start :][: self.count]
+
+    def thinned(self, field: Array, most: int) -> Array:
+        """Evenly spaced rows and columns of the whole map, at most that many of each."""
+        step = 1 + max(self.total, field.shape[1]) // most
+        return np.concatenate(self.world.gather(field[-self.own.start % step :: step, ::step]))
 
     def in_turn(self, random: np.random.Generator, draw: Callable[[], Array]) -> Array:
         """Each rank draws for its rows where the last left off, so no split changes the map."""

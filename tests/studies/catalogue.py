@@ -14,7 +14,7 @@ from astropy.table import Table
 
 BIN = """
 import sys, numpy as np
-from kszhpc.cluster.devices import peak_memory_gb
+from kszhpc.cluster.memory import peak_gb
 from kszhpc.config.survey_files import Catalogue, Prepare
 from kszhpc.prepare.binning import Binner
 from kszhpc.prepare.masks import GalaxyMasks
@@ -26,7 +26,7 @@ source, edges = Catalogue(paths=[sys.argv[1]]), np.linspace(0.5, 3, 61)
 binner = Binner(source, GalaxyMasks(prepare, target, 60), target, edges, range(60))
 binner.run(lambda: None)
 [binner.cut(a) and None for a in range(60)]
-print(f"{peak_memory_gb():.2f}")
+print(f"{peak_gb():.2f}")
 """
 
 if __name__ == "__main__":

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from kszhpc.cluster.world import World
-from kszhpc.config.schema import Config, Simulate
+from kszhpc.config.mocks import Simulate
+from kszhpc.config.schema import Config
 from kszhpc.config.section import MAX_CURVED_L_SPLIT, MAX_RINGS
 from kszhpc.config.survey_files import NoiseAndBeam, Prepare
 from kszhpc.errors import InputError

@@ -1,18 +1,17 @@
 """The job of `kszhpc-prepare`."""
 
 import logging
-import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kszhpc.cluster import memory
-from kszhpc.cluster.hdf5 import Contents, write_shared
+from kszhpc.cluster.hdf5 import Contents, Parts, write_shared
 from kszhpc.cluster.messages import warnings_of_all
 from kszhpc.cluster.world import World
 from kszhpc.config.schema import Config
-from kszhpc.config.survey_files import Prepare
 from kszhpc.data.entries import OVERDENSITY, SPECTRA
 from kszhpc.data.header import Header
 from kszhpc.errors import InputError
@@ -20,23 +19,21 @@ from kszhpc.prepare.agora import AgoraSky
 from kszhpc.prepare.agora_curved import CurvedAgora
 from kszhpc.prepare.binning import Binner
 from kszhpc.prepare.cmb import CmbMaps
-from kszhpc.prepare.footprint import bounding_box
 from kszhpc.prepare.galaxy_maps import Bin, MapCutter
 from kszhpc.prepare.masks import GalaxyMasks
-from kszhpc.prepare.pieces import Arrays, Pieces
 from kszhpc.prepare.samples import Samples
-from kszhpc.prepare.target import Target, projection_for
+from kszhpc.prepare.target import Target
 from kszhpc.readers.agora import find_shells
 from kszhpc.readers.tables import read_bin_spectra
 from kszhpc.run.assembly import inputs, provenance
 from kszhpc.run.assembly.simulation import mock_galaxies, mock_instrument
+from kszhpc.run.assembly.targets import target_for
 from kszhpc.run.job.progress import Progress
+from kszhpc.run.job.splitting import tile_split
 from kszhpc.simulate.observe import stream
 from kszhpc.sky.flat.projection import Projection
 from kszhpc.sky.kinds import coarse_shape
 from kszhpc.sky.patch import ARCMIN, Array
-from kszhpc.sky.sphere.area import RingArea
-from kszhpc.sky.sphere.rings import Rings
 from kszhpc.sky.windows import aliased_power, pixel_window
 from kszhpc.theory.boltzmann import Universe
 
@@ -44,19 +41,25 @@ log = logging.getLogger(__name__)
 
 
 def prepare(world: World, config: Config, interrupt: Callable[[], None]) -> None:
-    """The bins are shared out whole, so any ranks beyond their number wait."""
+    """Ranks share the bins, and on the sphere the tiles of each map. Any that are left over wait."""
     settings = config.prepare
     assert settings
     groups = settings.agora and find_shells(settings.agora)
     z_edges = world.once(lambda: _edges(config, groups))
-    needed = min(world.size, len(z_edges) - 1)
-    at_work = world if needed == world.size else world.group(world.rank >= needed, needed)
-    with world.together():
-        if world.rank < needed:
-            with warnings_of_all(at_work):
-                job = _Preparation(at_work, config, settings, z_edges, groups, interrupt)
+    made_from = world.once(lambda: provenance.record(config))
+    with warnings_of_all(world):
+        target = target_for(world, config, made_from, interrupt)
+        # Agora's CMB is drawn on the whole patch.
+        tiles = 1 if groups else len(target.tiles)
+        slabs, strips = tile_split(world.size, len(z_edges) - 1, tiles, config.cluster.strips)
+        at_work = world.first(slabs * strips)
+        with world.together():
+            if at_work:
+                at_work = at_work.split(strips)
+                target = replace(target, strips=at_work.strips)
+                job = _Preparation(at_work, config, target, z_edges, groups, made_from)
                 _write(job, interrupt)
-            at_work.once(job.target.pieces.discard)
+    world.once(target.pieces.discard)
 
 
 def _edges(config: Config, groups: Any) -> Array:
@@ -74,8 +77,9 @@ def _write(job: "_Preparation", interrupt: Callable[[], None]) -> None:
     job.count(interrupt)
     with Progress("bin", len(job.own)) as progress:
 
-        def produce(index: int) -> dict[str, Array]:
-            interrupt()
+        def produce(index: int) -> Parts:
+            with job.world.strips.together():
+                interrupt()
             arrays = job.bin(index)
             progress.advance()
             return arrays
@@ -90,22 +94,21 @@ class _Preparation:
         self,
         world: World,
         config: Config,
-        settings: Prepare,
+        target: Target,
         z_edges: Array,
         groups: Any,
-        interrupt: Callable[[], None],
+        made_from: str,
     ) -> None:
-        self.world, self.config, self.settings = world, config, settings
+        assert config.prepare
+        settings = self.settings = config.prepare
+        self.world, self.config, self.target, self.made_from = world, config, target, made_from
         self.z_edges, self.bins = z_edges, len(z_edges) - 1
-        self.own, self.made_from = world.slab(self.bins), ""
-        self.target = target = (
-            self._curved_target(interrupt) if config.makes_curved else self._flat_target()
-        )
-        self._require_room()
+        self.own = world.slab(self.bins)
         self.densities: dict[int, float] = {}
         self.galaxies: MapCutter | Binner | Samples | None = None
         self.biases: dict[int, float] = {}
         with world.together():
+            self._require_room()
             self.cmb = CmbMaps(settings, target)
             if windows := [cutter.window() for cutter in self.cmb.cutters]:
                 self.instrument = inputs.instrument(config, target.length, None, windows)
@@ -132,7 +135,6 @@ class _Preparation:
                 for part, name in SPECTRA.items()
                 if (path := getattr(settings, f"{part}_table"))
             }
-        self.made_from = self.made_from or world.once(lambda: provenance.record(config))
         self.cmb_cl, self.shells = inputs.theory(world, config, self.z_edges, 4 * target.length)
         self.density, self.bias = mock_galaxies(config, self.z_edges, self.shells.z)
         self.agora = None
@@ -143,28 +145,9 @@ class _Preparation:
                     settings.agora, groups, target, settings.frame, self.shells, amplitude
                 )
 
-    def _flat_target(self) -> Target:
-        projection = projection_for(self.settings)
-        return Target(projection, inputs.band_for(self.config, projection.patch))
-
-    def _curved_target(self, interrupt: Callable[[], None]) -> Target:
-        path, rings = self.config.data.path, inputs.whole_sphere(self.config, self.settings.frame)
-        self.made_from = self.world.once(lambda: provenance.record(self.config))
-        pieces = Pieces(
-            path.with_name(f"{path.name}.pieces"), f"{self.made_from} {rings}", interrupt
-        )
-
-        def search() -> Arrays:
-            box = bounding_box(self.settings, rings)
-            return {"box": np.array([box.first_ring, box.first_column, box.ny, box.nx])}
-
-        found = self.world.once(lambda: pieces.keep("footprint", search))["box"].tolist()
-        patch = Rings(rings.count, *found, frame=rings.frame)  # type: ignore[misc]
-        return Target(RingArea.of(patch), inputs.band_for(self.config, patch), pieces)
-
     def _require_room(self) -> None:
         held = len(self.own) * len(self.settings.catalogues)
-        needed = (4 * held + 100) * math.prod(self.target.patch.shape) / 1e9
+        needed = (4 * held + 100) * self.target.split.most * self.target.patch.nx / 1e9
         if needed > memory.node_gb():
             raise InputError(
                 f"{'model.l_max' if self.config.makes_curved else 'prepare.pixels'}: a rank needs about "
@@ -196,7 +179,7 @@ class _Preparation:
                 task()
                 progress.advance()
         with world.together():
-            if world.is_root:
+            if world.slabs.is_root:
                 self.maps = self.cmb.cut(check_values, self.instrument.noise_cl)
             if self.galaxies:
                 self.galaxies.run(interrupt)
@@ -213,7 +196,7 @@ class _Preparation:
             shapes["truth/velocity"] = coarse_shape(patch, self.target.band.l_split)
         return {name: (shape, np.float32) for name, shape in shapes.items()}
 
-    def bin(self, index: int) -> dict[str, Array]:
+    def bin(self, index: int) -> Parts:
         patch, arrays = self.target.patch, {}
         if self.agora:
             arrays["truth/electrons"], arrays["truth/velocity"] = self.agora.bin(index)
@@ -226,13 +209,16 @@ class _Preparation:
             cut = Bin(self.bias[index] * arrays["truth/electrons"] + shot, None, None)
         arrays[OVERDENSITY] = cut.overdensity
         arrays["galaxies/mask"] = (
-            np.ones(patch.shape) if cut.completeness is None else cut.completeness
+            np.ones(self.target.shape) if cut.completeness is None else cut.completeness
         )
         if cut.density_per_sr and not self.config.survey.per_arcmin2:
             self.densities[index] = cut.density_per_sr
         if cut.bias:
             self.biases[index] = cut.bias
-        return {name: np.ascontiguousarray(arrays[name], np.float32) for name in self.layout()}
+        return self._blocks({n: np.ascontiguousarray(arrays[n], np.float32) for n in self.layout()})
+
+    def _blocks(self, maps: dict[str, Array]) -> dict[str, Any]:
+        return {name: self.target.split.block(rows) for name, rows in maps.items()}
 
     def finish(self) -> Contents:
         if self.galaxies:
@@ -248,8 +234,11 @@ class _Preparation:
             if self.world.is_root:
                 maps, self.instrument = self.agora.observe(ksz, self.cmb_cl, self.instrument)
                 self.maps |= maps
+        if self.world.slabs.is_root and self.galaxies and not self.mask_per_bin:
+            mask = self.galaxies.shared_completeness()
+            self.maps |= {} if mask is None else {"galaxies/mask": mask.astype(np.float32)}
         if not self.world.is_root:
-            return {}, {}
+            return self._blocks(self.maps), {}
         per_arcmin2 = self.density * ARCMIN**2
         log.info("%.3g to %.3g galaxies per arcmin² in a bin", per_arcmin2.min(), per_arcmin2.max())
         header = Header(
@@ -264,18 +253,13 @@ class _Preparation:
             frequency_ghz=inputs.frequencies(self.settings),
         )
         arrays, attributes = header.contents(self.instrument)
-        return arrays | self.maps | self.tables | self._galaxy_arrays(), attributes
+        return arrays | self._blocks(self.maps) | self.tables | self._pixel_effects(), attributes
 
-    def _galaxy_arrays(self) -> dict[str, Array]:
-        arrays: dict[str, Array] = {}
-        if self.galaxies is None:
-            return arrays
-        if not self.mask_per_bin and (mask := self.galaxies.shared_completeness()) is not None:
-            arrays["galaxies/mask"] = mask.astype(np.float32)
-        if size := self.galaxies.pixel_rad:
-            clustering = self.tables.get(
-                SPECTRA["gg"], self.bias[:, None] ** 2 * self.shells.matter_cl
-            )
-            arrays["galaxies/window"] = np.abs(pixel_window(self.target.length, *size))
-            arrays["galaxies/alias_cl"] = aliased_power(clustering, self.target.length, *size)
-        return arrays
+    def _pixel_effects(self) -> dict[str, Array]:
+        if not (size := self.galaxies and self.galaxies.pixel_rad):
+            return {}
+        clustering = self.tables.get(SPECTRA["gg"], self.bias[:, None] ** 2 * self.shells.matter_cl)
+        return {
+            "galaxies/window": np.abs(pixel_window(self.target.length, *size)),
+            "galaxies/alias_cl": aliased_power(clustering, self.target.length, *size),
+        }

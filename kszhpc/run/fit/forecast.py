@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from kszhpc.cluster.world import World
-from kszhpc.config.schema import Config, Simulate
+from kszhpc.config.mocks import Simulate
+from kszhpc.config.schema import Config
 from kszhpc.data.dataset import Dataset
 from kszhpc.data.header import Header
 from kszhpc.data.stored import stamp
@@ -23,37 +24,28 @@ from kszhpc.run.fit.search import anchored, fit_model
 from kszhpc.run.job.plan import plan_ahead, sky_for
 from kszhpc.theory.instrument import Instrument
 
+Survey = tuple[Header, Instrument, float]  # with the share of the velocity's domain that it covers
 
-def _curved_dataset(config: Config) -> bool:
+
+def _stored_survey(config: Config) -> Survey | None:
+    """That of the dataset, if there is one on the sphere."""
     if not config.data.path.exists():
-        return False
+        return None
     with Dataset(config.data.path) as dataset:
-        return dataset.header.curved
+        if not (header := dataset.header).curved:
+            return None
+        check_current(config, dataset)
+        seen, weights, patch = dataset.observed_at_all, dataset.completeness(0), header.patch
+        instrument = dataset.instrument(inputs.band_for(config, patch))
+    if not instrument.noise_cl.any():
+        raise InputError("a forecast needs the noise of the CMB maps. State it in the config.")
+    inside = np.ones(patch.shape, bool) & (seen is None or seen) & (weights is None or weights > 0)
+    area_sr = float(np.sum(inside * patch.areas, dtype=float)) * patch.pixel_sr
+    return header, instrument, area_sr / (4 * np.pi)
 
 
-def _survey(world: World, config: Config) -> tuple[Header, Instrument, float]:
-    """And the share of the velocity's domain that it covers. On the sphere that is the dataset's
-    footprint if there is one, else the mock's box, else the footprint of the survey's files.
-    """
-    if _curved_dataset(config):
-        with Dataset(config.data.path) as dataset:
-            check_current(config, dataset)
-            header, seen, weights = dataset.header, dataset.observed_at_all, dataset.completeness(0)
-            instrument = dataset.instrument(inputs.band_for(config, header.patch))
-        if not instrument.noise_cl.any():
-            raise InputError("a forecast needs the noise of the CMB maps. State it in the config.")
-        inside = (
-            np.ones(header.patch.shape, bool)
-            & (seen is None or seen)
-            & (weights is None or weights > 0)
-        )
-        return (
-            header,
-            instrument,
-            float(np.sum(inside * header.patch.areas, dtype=float))
-            * header.patch.pixel_sr
-            / (4 * np.pi),
-        )
+def _planned_survey(world: World, config: Config) -> Survey:
+    """On the sphere it covers the mock's box, or the footprint of the survey's files."""
     files, survey = config.prepare, config.survey
     if files and (
         files.samples or (config.makes_curved and files.catalogue and not survey.per_arcmin2)
@@ -74,11 +66,12 @@ def _survey(world: World, config: Config) -> tuple[Header, Instrument, float]:
 
 def forecast(world: World, config: Config) -> dict[str, Any]:
     """At `fit.start`, for an evenly observed sky. A flat patch is taken as periodic."""
-    if not (config.prepare or config.simulate or _curved_dataset(config)):
+    stored = _stored_survey(config)
+    if not (config.prepare or config.simulate or stored):
         config = config.changed(simulate=Simulate())
     config = fit_config(config)
     start, priors = constraints.start_and_priors(config)
-    header, instrument, fraction = _survey(world, config)
+    header, instrument, fraction = stored or _planned_survey(world, config)
     sky = sky_for(config, header.patch, periodic=True)
     spectra, shells = theory_spectra(world, config, header, instrument, sky)
     power = CmbPower(sky, spectra, wiener_for(sky, spectra).power(sky.band))

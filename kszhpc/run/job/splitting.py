@@ -9,6 +9,7 @@ from kszhpc.sky.row_split import RowSplit
 
 MARGIN_ROWS = 32  # what a strip costs beyond its own rows
 NEARLY = 1.05
+NEARLY_IN_TILES = 1.3  # preparing is mostly reading, so strips are worth more there
 
 
 class Split(NamedTuple):
@@ -66,3 +67,15 @@ def splits_of(sky: Sky, bins: int, ranks: int, strips: int | None) -> list[Split
     raise InputError(
         f"{ranks} ranks for {bins} redshift bins: a rank needs {need}. Use {fewer} ranks or fewer."
     )
+
+
+def tile_split(ranks: int, bins: int, tiles: int, strips: int | None) -> tuple[int, int]:
+    """The slabs and strips that prepare maps of that many tiles. They need not use every rank.
+
+    The config's `strips` is followed as far as it can be, since it may be meant for a larger job.
+    """
+    most = min(ranks, tiles)
+    counts = [min(strips, most)] if strips else range(most, 0, -1)
+    splits = [(min(bins, ranks // count), count) for count in counts]
+    work = {split: math.ceil(bins / split[0]) * math.ceil(tiles / split[1]) for split in splits}
+    return next(split for split in splits if work[split] <= NEARLY_IN_TILES * min(work.values()))

@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 from kszhpc.cluster import devices, memory
 from kszhpc.cluster.exchanges import Exchange, exchanges_in
 from kszhpc.cluster.world import ALONE, World
-from kszhpc.config.schema import Config, Simulate
+from kszhpc.config.mocks import Simulate
+from kszhpc.config.schema import Config
 from kszhpc.errors import InputError
 
 if TYPE_CHECKING:

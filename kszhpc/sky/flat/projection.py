@@ -101,9 +101,9 @@ class Projection:
         return self.patch.nyquist
 
     def tiles(self) -> list[tuple[slice, Area]]:
-        return [(slice(None), self)]
+        return [(slice(0, self.patch.ny), self)]
 
-    def blurred(self, field: Array, sigma_pixels: float) -> Array:
+    def blurred(self, rows: slice, field: Array, sigma_pixels: float) -> Array:
         from scipy.ndimage import gaussian_filter
 
         return np.asarray(gaussian_filter(field, sigma_pixels))

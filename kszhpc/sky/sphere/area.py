@@ -64,19 +64,17 @@ class RingArea:
         patch = self.patch
         most = rows or max(LEAST_TILE_ROWS, min(TILE_PIXELS, TILE_SR / patch.pixel_sr) / patch.nx)
         parts = np.array_split(np.arange(patch.ny), int(np.ceil(patch.ny / most)))
-        boxes = (patch.rows(slice(int(part[0]), int(part[-1]) + 1)) for part in parts)
-        return [
-            (slice(part[0], part[-1] + 1), replace(self, patch=box))
-            for part, box in zip(parts, boxes, strict=True)
-        ]
+        runs = (slice(int(part[0]), int(part[-1]) + 1) for part in parts)
+        return [(run, replace(self, patch=patch.rows(run))) for run in runs]
 
-    def blurred(self, field: Array, sigma_pixels: float) -> Array:
+    def blurred(self, rows: slice, field: Array, sigma_pixels: float) -> Array:
         if not sigma_pixels:
             return field
-        patch, field = self.patch, gaussian_filter1d(np.float32(field), sigma_pixels, axis=0)
+        patch = self.patch.rows(rows)
+        field = gaussian_filter1d(np.float32(field), sigma_pixels, axis=0)
         period = patch.nx if patch.closed else scipy.fft.next_fast_len(int(1.05 * patch.nx), True)
         turns = np.float32(2 * np.pi * np.fft.rfftfreq(period))
         # The discrete Gaussian, which is positive however narrow it is.
         transfer = np.exp((np.cos(turns) - 1) * (sigma_pixels / patch.areas) ** 2)
-        rows = scipy.fft.irfft(scipy.fft.rfft(field, period) * transfer, period)
-        return np.maximum(rows[:, : patch.nx], 0)
+        field = scipy.fft.irfft(scipy.fft.rfft(field, period) * transfer, period)
+        return np.maximum(field[:, : patch.nx], 0)

@@ -14,6 +14,7 @@ from kszhpc.sky.sphere.coarse import HealpixCut
 from kszhpc.sky.sphere.exact import Harmonics
 from kszhpc.sky.sphere.rings import Rings
 from kszhpc.sky.sphere.sky import Sphere
+from kszhpc.sky.sphere.strip_sky import sphere_around
 
 MARGIN_ARCMIN = 120.0
 
@@ -32,7 +33,7 @@ class SphereMock(MockBox):
 
     @staticmethod
     def sky_of(patch: Rings, l_split: int) -> Sphere:
-        return Sphere.on(patch, patch.padded(MARGIN_ARCMIN), Band(l_split, patch.count - 1))
+        return sphere_around(patch, Band(l_split, patch.count - 1), margin_arcmin=MARGIN_ARCMIN)
 
     def mean(self, field: Array) -> np.floating:
         rows = np.concatenate(self.split.world.gather(field.mean(1, dtype=float)))

@@ -1,20 +1,18 @@
-"""The curved sky."""
+"""The curved sky, with exact transforms. See strip_sky.py for a quicker kind."""
 
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 
 import jax
 import numpy as np
 
-from kszhpc.cluster.world import World
 from kszhpc.sky.cells import Cells
 from kszhpc.sky.harmonics import BandCoordinates, Storage
-from kszhpc.sky.interface import MAP_PADDING_ARCMIN, Sky
+from kszhpc.sky.interface import Sky
 from kszhpc.sky.patch import Array, Band
-from kszhpc.sky.row_split import RowSplit, even_cuts, fine_unit
+from kszhpc.sky.row_split import RowSplit, even_cuts
 from kszhpc.sky.scales import Scales
 from kszhpc.sky.sphere import legendre, strips, windows
 from kszhpc.sky.sphere.coarse import HealpixCut, SphereCoarseSpectra
@@ -23,10 +21,6 @@ from kszhpc.sky.sphere.modes import Multipoles
 from kszhpc.sky.sphere.power import ModeWeights, SphereBandPowers
 from kszhpc.sky.sphere.rings import Rings
 from kszhpc.sky.sphere.synthesis import RingSynthesis, stride_for
-
-# Strips blur the band's edge at l_max. With fewer rings, most of the signal would be at that edge.
-MOST_DISTORTION, LEAST_RINGS = 0.06, 5000
-UNEVEN = 1.3  # the busiest rank's rows over the mean, beyond which strips are shared by columns
 
 
 @dataclass(frozen=True)
@@ -38,18 +32,6 @@ class Sphere(Sky):
     band: Band
     periodic: bool
     split: RowSplit
-
-    @staticmethod
-    def around(patch: Rings, band: Band, transforms: str = "auto") -> "Sphere":
-        return Sphere.on(patch, patch.padded(MAP_PADDING_ARCMIN), band, transforms)
-
-    @staticmethod
-    def on(patch: Rings, grid: Rings, band: Band, transforms: str = "auto") -> "Sphere":
-        suited = strips.distortion(grid) <= MOST_DISTORTION and grid.count >= LEAST_RINGS
-        kind = (
-            StripSphere if transforms == "strips" or (transforms == "auto" and suited) else Sphere
-        )
-        return kind(patch, grid, band, grid == patch, RowSplit.alone(grid.ny))
 
     def __str__(self) -> str:
         return f"{self.patch.ny} × {self.patch.nx} on the sphere ({self._method})"
@@ -74,25 +56,17 @@ class Sphere(Sky):
         """From the signs of a few pixels, since a mock's last bits depend on its split."""
         return zlib.crc32(self.split.sample(field[field != 0] > 0, 200).tobytes())
 
-    def _nearby(self, field: Array, reach: float, change: Callable[[Rings, Array], Array]) -> Array:
-        """A change to a map of the data, in which each pixel needs those within `reach` rows."""
-        split, reach = self.data_split, int(reach) + 2
-        if split.world.size == 1:
-            return change(self.patch, field)
-        rows = slice(max(split.own.start - reach, 0), min(split.own.stop + reach, split.total))
-        changed = change(
-            self.patch.rows(rows), split.fetch(field, np.arange(rows.start, rows.stop))
-        )
-        return changed[split.own.start - rows.start :][: split.count]
-
     def taper(self, observed: Array, width_pixels: float) -> Array:
-        return self._nearby(
-            observed, width_pixels, partial(windows.taper, width_pixels=width_pixels)
-        )
+        def of_rows(rows: slice, values: Array) -> Array:
+            return windows.taper(self.patch.rows(rows), values, width_pixels)
+
+        return self.data_split.nearby(observed, width_pixels, of_rows)
 
     def widened(self, chosen: Array, arcmin: float) -> Array:
-        reach = arcmin / self.patch.pixel_arcmin
-        return self._nearby(chosen, reach, partial(windows.widened, arcmin=arcmin))
+        def of_rows(rows: slice, values: Array) -> Array:
+            return windows.widened(self.patch.rows(rows), values, arcmin)
+
+        return self.data_split.nearby(chosen, arcmin / self.patch.pixel_arcmin, of_rows)
 
     def shifted(self, field: Array, fractions: Array) -> Array:
         """It is turned about the poles, which alone keeps the pixels' shape."""
@@ -222,61 +196,3 @@ class Sphere(Sky):
 
     def harmonic_arrays(self, fields: dict[str, Array]) -> dict[str, Array]:
         return {f"alm/{name}": np.complex64(self.modes.to_alm(c)) for name, c in fields.items()}  # type: ignore[misc]
-
-
-class StripSphere(Sphere):
-    """The small scales are transformed by FFTs on strips."""
-
-    _method = "FFTs on strips"
-
-    @property
-    def concern(self) -> str | None:
-        if (change := strips.distortion(self.grid)) > 3 * MOST_DISTORTION:
-            return (
-                f"so far from the equator, cos δ changes by {min(change, 9.99):.0%} across a strip"
-            )
-        return None
-
-    @cached_property
-    def transform(self) -> strips.Strips:
-        return strips.Strips(self.grid, self.split)
-
-    def row_unit(self, ranks: int) -> int:
-        return strips.STRIDE
-
-    def shared(self, world: World) -> tuple[Sky, RowSplit]:
-        sky, strip = super().shared(world)
-        if sky is self or sky.split.most * world.size <= UNEVEN * self.grid.ny:
-            return sky, strip
-        whole, strip = self.split.shared(world, fine_unit(self.grid.ny, world.size))
-        return ColumnSphere(self.patch, self.grid, self.band, self.periodic, whole), strip
-
-    def band_storage(self) -> Storage:
-        return Sky.band_storage(self)
-
-    def _mode_runs(self) -> tuple[Array, Array]:
-        return Sky._mode_runs(self)
-
-    @cached_property
-    def scales(self) -> Scales:
-        return Scales(self.grid, self.split, self._end_rows, self.transform.leak())
-
-    @cached_property
-    def _index(self) -> Array:
-        return self.band.index(self.transform.ell())
-
-    def band_coordinates(self) -> BandCoordinates:
-        return strips.PixelCoordinates(jax.device_put(self._index), self.transform)
-
-    @property
-    def band_unknowns(self) -> int:
-        return self.split.count * self.grid.nx
-
-
-class ColumnSphere(StripSphere):
-    """For a likelihood whose ranks have fewer rows each than a strip has."""
-
-    @cached_property
-    def transform(self) -> strips.StripsByColumns:  # type: ignore[override]
-        whole = strips.Strips(self.grid, RowSplit.alone(self.grid.ny))
-        return strips.StripsByColumns(self.split, self.grid.nx, whole)
