@@ -30,7 +30,8 @@ def filter_cmb(
     likelihood: Likelihood, temperature: jax.Array | Array, tolerance: float
 ) -> FilteredCmb:
     """The unknowns under a mask count from this solve's answer."""
-    pixels = jax.device_put(temperature)
+    # Always with the channels first, so that a job traces the solve once.
+    pixels = jax.device_put(temperature).reshape(-1, *temperature.shape[-2:])
     found = likelihood.gaps(pixels, tolerance)
     data, filled = likelihood.observe(pixels, found.value)
     return FilteredCmb(likelihood, data, filled, found._replace(value=None))
