@@ -8,9 +8,11 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from kszhpc.cluster import memory
 from kszhpc.theory.cache import cache_directory
 
 MOST_ENTRIES, MOST_BYTES = 1000, 2**30
+LONG_SECONDS = 0.5  # such a compilation leaves many gaps in the heap, all too small for a map
 
 _compiling: list[float] = []
 
@@ -29,6 +31,8 @@ def _processor() -> str:
 def _count(event: str, duration_secs: float, **_: str | int) -> None:
     if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
         _compiling.append(duration_secs)
+        if duration_secs > LONG_SECONDS:
+            memory.release_freed()
 
 
 def seconds_compiling() -> float:

@@ -34,7 +34,7 @@ class Capacity:
         spare = max(1, 4 * self.sky.spare_modes / one_map) * traits.curved
         maps += CURVED_MAPS[traits.masked + traits.searched] * spare
         self._working = one_map * (maps + CHANNEL_MAPS * (channels - 1) + channels**2 - 1)
-        likelihoods = 1.6 if model.unknown_fields else 1  # a second one is kept to start from
+        likelihoods = 1.6 if model.unknown_fields else 1  # a second one is made to start from
         self._shared = one_map * MASKED_LIKELIHOOD_MAPS * traits.masked * likelihoods
         self._mixing = one_map * traits.photo_z  # on the host, for each bin
         # The solver keeps three copies of each field.

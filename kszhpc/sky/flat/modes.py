@@ -78,7 +78,7 @@ class Waves(Modes):
 
     def evaluate(self, coefficients: Array, waves: tuple[Array, Array]) -> Array:
         """The field on a grid of points, by direct summation."""
-        cosine, sine = coefficients.ravel()[self.slot] * self.norm
+        cosine, sine = coefficients.ravel()[self.slot] * self.norm.astype(waves[0].real.dtype)
         rows = waves[0] @ (cosine - 1j * sine)
         columns = np.vstack([waves[1].real, -waves[1].imag])
         return np.asarray(np.hstack([rows.real, rows.imag]) @ columns)

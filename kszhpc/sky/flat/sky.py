@@ -153,10 +153,9 @@ class FlatSky(Sky):
         return self._convolution(spectra, other)
 
     def coarse_maps(self, coefficients: Array | jax.Array) -> Array:
-        waves = self.modes.waves(*coarse_points(self.patch, self.band.l_split))
-        return np.array(
-            [self.modes.evaluate(c, waves) for c in np.asarray(coefficients)], np.float32
-        )
+        along_y, along_x = self.modes.waves(*coarse_points(self.patch, self.band.l_split))
+        waves = along_y.astype(np.complex64), along_x.astype(np.complex64)
+        return np.array([self.modes.evaluate(c, waves) for c in np.asarray(coefficients, "f4")])
 
     def to_coarse(self, field: Array) -> Array | None:
         shape = coarse_shape(self.patch, self.band.l_split)
