@@ -30,24 +30,21 @@ class Look:
 
 
 def look_at(world: World, config: Config) -> Look:
-    """The spectra are compared with theory whatever the model will use. As many ranks as can share
-    the rows of the one bin that is shown.
+    """The spectra are compared with theory whatever the model will use. One bin is shown, so only
+    as many ranks work as can share its rows.
     """
     plain = {"posterior": "velocity", "spectra": "auto", "electrons": "template", "network": None}
     config = config.changed(model=plain | {"correlated_noise": False, "galaxy_prior": False})
     # A dataset may be prepared on a node without the GPU that its map asks for.
     device = "cpu" if config.cluster.device == "cpu" else "auto"
-    config, look = (
-        config.changed(solver=Solver(), errors=Errors(), cluster={"device": device}),
-        None,
-    )
+    config = config.changed(solver=Solver(), errors=Errors(), cluster={"device": device})
     with world.together():
         dataset = Dataset(config.data.path)
     with dataset:
         with world.together():
             plan = plan_of(config, dataset)
         count = next(n for n in range(world.size, 0, -1) if plan.sky.strip_cuts(n))
-        strips = world.first(count)
+        strips, look = world.first(count), None
         with world.together():
             if strips:
                 devices.start_jax(strips, config.cluster)
@@ -67,10 +64,8 @@ def _look(world: World, plan: Plan, dataset: Dataset) -> Look:
     shot = np.full(
         len(bands.ell), spectra.shot_noise[index] * split.mean(weights) / split.mean(weights**2)
     )
-    observed, (temperature, seen, _) = (
-        observe(world, plan, dataset, spectra),
-        dataset.channel(0),
-    )
+    observed = observe(world, plan, dataset, spectra)
+    temperature, seen, _ = dataset.channel(0)
     labels = sanity.labels(observed, str(dataset.path))
     return Look(
         header=header,
