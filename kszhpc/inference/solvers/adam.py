@@ -31,10 +31,7 @@ class Adam:
     decay: float = 1.0
     decay_steps: int = 1
     back_off: bool = False
-
-    @property
-    def _moments(self) -> optax.GradientTransformation:
-        return optax.scale_by_adam(self.b1, self.b2, self.epsilon)
+    slab_b1: float | None = None  # the densities' momentum, if it is not the others'
 
     def start(self, posterior: Differentiable) -> State:
         return self.start_at(posterior.start())
@@ -46,7 +43,7 @@ class Adam:
     @partial(jax.jit, static_argnums=0, donate_argnums=1)
     def _begin(self, position: Tree, scale: jax.Array, curvature: jax.Array) -> State:
         stable = 2 * (1 + self.b1) / (1 - self.b1) * self.epsilon / jnp.maximum(curvature, 1e-6)
-        first: Any = [self._moments.init(fields) for fields in _split(position)]
+        first: Any = [optax.scale_by_adam().init(fields) for fields in _split(position)]
         return {
             "position": position,
             "moments": {
@@ -73,16 +70,16 @@ class Adam:
 
         count = state["step"] + 1
 
-        def move(fields: Stack, gradient: Tree, moments: Stack) -> tuple[Tree, Tree]:
+        def move(b1: float, fields: Stack, gradient: Tree, moments: Stack) -> tuple[Tree, Tree]:
             before = optax.ScaleByAdamState(state["step"], **moments.read())
-            after: Any = self._moments.update(gradient, before)[1]
+            after: Any = optax.scale_by_adam(b1, self.b2).update(gradient, before)[1]
             moments = moments.write({"mu": after.mu, "nu": after.nu})
             # The step comes from the moments as stored. optax's own comes from the old ones,
             # which would then have to outlive the store, in a copy.
             stored = moments.read()
             mu, nu = (
                 optax.tree.bias_correction(stored[n], b, count)
-                for n, b in (("mu", self.b1), ("nu", self.b2))
+                for n, b in (("mu", b1), ("nu", self.b2))
             )
             steps = {
                 name: -pace * rates[name] * mu[name] / (jnp.sqrt(nu[name]) + self.epsilon)
@@ -90,9 +87,10 @@ class Adam:
             }
             return fields.write(optax.apply_updates(fields.read(), steps)).arrays, moments.arrays
 
-        sweep = posterior.sweep(state["position"], state["moments"]["slab"], move)
+        move_bin = partial(move, self.b1 if self.slab_b1 is None else self.slab_b1)
+        sweep = posterior.sweep(state["position"], state["moments"]["slab"], move_bin)
         whole = Stack(_split(state["position"])[0]), Stack(state["moments"]["shared"])
-        shared, moments = move(whole[0], sweep.gradient, whole[1])
+        shared, moments = move(self.b1, whole[0], sweep.gradient, whole[1])
         convergence = jnp.sqrt(ratio(sweep.size, state["scale"]))
         # Round-off makes a converged gradient jitter, which is no reason to slow down.
         waited = jnp.where(convergence < state["best"] + 1e-5, 0, state["waited"] + 1)

@@ -105,18 +105,21 @@ def _joint(world: World, config: Config, problem: Problem) -> Parts:
 
 def _adam(config: Config, masked: bool, stiff: bool = False) -> Adam:
     """The wider the range of curvatures, the more momentum pays. Masks widen it, and a
-    determinant that is not measured widens it further.
+    determinant that is not measured widens it further. The densities' range is otherwise narrow,
+    and the velocity's momentum would only make them ring.
     """
     given = config.solver
     rate, momentum = (1.8, 0.7) if stiff else (0.7, 0.6) if masked else (0.6, 0.5)
+    density_rate, density_momentum = (rate, momentum) if stiff else (0.7, 0.2)
     chosen = {
         "velocity": given.rate_velocity,
-        "density": given.rate_density,
+        "density": given.rate_density or density_rate * EPSILON,
         "gaps": None,
         "foregrounds": None,
     }
     rates = tuple((name, value or rate * EPSILON) for name, value in chosen.items())
-    return Adam(rates, momentum, 0.9, EPSILON, given.decay, given.decay_steps, back_off=True)
+    schedule = given.decay, given.decay_steps
+    return Adam(rates, momentum, 0.9, EPSILON, *schedule, back_off=True, slab_b1=density_momentum)
 
 
 def _papers_recipe(world: World, config: Config, problem: Problem) -> Parts:
