@@ -6,6 +6,7 @@ the rms velocity, in km/s, that it mimics. A position holds the amplitudes of al
 """
 
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple, Protocol
 
 import jax
@@ -85,13 +86,12 @@ class Templates(NamedTuple):
 
     def forces(self, pull: jax.Array, force: jax.Array) -> jax.Array:
         """The transpose of both."""
-
         flat = pull.reshape(self.tau.shape[1:])
 
         def clumps(a: jax.Array) -> jax.Array:
-            """As a product of a matrix and a vector, which a CPU sums far sooner."""
-            squares = (entry(self.tau, a) ** 2 * self.inverse_rms[a]).reshape(1, -1)
-            return jnp.dot(squares, flat.ravel(), precision=HIGHEST)[0]
+            """Each block's rows are added first, or a CPU would copy the map in order to sum it."""
+            pulled = entry(self.tau, a) ** 2 * self.inverse_rms[a] * flat
+            return jnp.sum(reduce(jnp.add, jnp.unstack(pulled, axis=1)))
 
         means = jnp.dot(self.tau.reshape(len(self.tau), -1), flat.ravel(), precision=HIGHEST)
         first = jnp.stack([means, jax.lax.map(clumps, jnp.arange(len(self.tau)))], axis=1)

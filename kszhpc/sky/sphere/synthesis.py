@@ -1,7 +1,7 @@
 """The velocity's harmonics to a full-size map and back, by way of a few rings."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class TabledSums(NamedTuple):
         return jnp.matmul(parts, self.table, precision=HIGHEST)
 
     def from_rings(self, parts: jax.Array) -> jax.Array:
-        return jnp.einsum("mpr,mlr->mpl", parts, self.table, precision=HIGHEST)
+        return jnp.einsum("...mpr,mlr->...mpl", parts, self.table, precision=HIGHEST)
 
 
 @jax.tree_util.register_static
@@ -102,6 +102,15 @@ def _interpolation(grid: Rings, l_split: int, stride: int) -> Array:
     return np.asarray(waves(wanted) @ np.linalg.pinv(waves(taps), 1e-6))
 
 
+@dataclass(frozen=True)
+class ByRings(ByBins):
+    """All bins go from their rings to harmonics together, so the strips meet once and not for each."""
+
+    def correlate(self, synthesis: Any, templates: jax.Array, pull: jax.Array) -> jax.Array:
+        waves = jax.lax.map(lambda tau: synthesis.ring_waves(tau * pull), templates)
+        return jnp.asarray(synthesis.from_ring_waves(waves))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RingSynthesis:
@@ -112,7 +121,7 @@ class RingSynthesis:
     grid: Rings = field(metadata={"static": True})  # this rank's rows
     split: RowSplit
 
-    order = ByBins()
+    order = ByRings()
 
     @classmethod
     def build(cls, modes: Multipoles) -> "RingSynthesis":
@@ -150,14 +159,22 @@ class RingSynthesis:
 
     @jax.jit
     def from_map(self, pixels: jax.Array) -> jax.Array:
+        return self.from_ring_waves(self.ring_waves(pixels)[None])[0]
+
+    def ring_waves(self, pixels: jax.Array) -> jax.Array:
+        """A map's waves along this rank's coarse rings: (m, cosine or sine, ring)."""
         shares = jnp.einsum("bsk,bsx->bkx", self.taps, pixels, precision=HIGHEST)
         count = shares.shape[1]
         terms = [jnp.pad(shares[:, k], ((k, count - 1 - k), (0, 0))) for k in range(count)]
         waves = jnp.fft.rfft(sum(terms[1:], terms[0]), 2 * self.grid.count)[:, : len(self.phases)]
         waves = (waves * self.phases.conj()).T
-        pairs = self.sums.from_rings(jnp.stack([waves.real, -waves.imag], axis=1))
-        pairs = self.split.world.device_sum(pairs).reshape(-1, len(self.phases)).T
-        return jnp.concatenate([pairs[:, :1], pairs[:, 2:]], axis=1)
+        return jnp.stack([waves.real, -waves.imag], axis=1)
+
+    def from_ring_waves(self, waves: jax.Array) -> jax.Array:
+        """The coefficients of several maps, summed over the strips."""
+        pairs = self.split.world.device_sum(self.sums.from_rings(waves))
+        pairs = pairs.reshape(len(waves), -1, len(self.phases)).swapaxes(1, 2)
+        return jnp.concatenate([pairs[..., :1], pairs[..., 2:]], axis=-1)
 
     def weighted(self, pixels: jax.Array, power: float = 1.0) -> jax.Array:
         return pixels * self.root_areas**power
