@@ -43,6 +43,10 @@ for name, strips in (("velocity", 1), ("joint", 1), ("velocity", 2), ("joint", 2
     )
     targets = set(re.findall(r"custom_call @(\w+)", text))
     assert all(target.startswith("mpi_") for target in targets), targets
-    of_maps = exchanges_in(program)[Exchange("sum", 2, 4 * math.prod(problem.sky.shape))]
+    exchanges = exchanges_in(program)
+    if strips > 1:  # they sum the harmonics of all bins in one call
+        harmonics = 4 * len(problem.bins) * 2 * (config.model.l_split + 1) ** 2
+        assert exchanges[Exchange("sum", strips, harmonics)] == 1, exchanges
+    of_maps = exchanges[Exchange("sum", 2, 4 * math.prod(problem.sky.shape))]
     if world.is_root:
         print(f"{name} in {strips} strips: {len(program.eqns)} calls, {of_maps} sums of the map")

@@ -28,8 +28,9 @@ class MaskPreconditioner(NamedTuple):
 
     scaled: jax.Array  # A, for this rank's share of those rings: (rings, bins, bins)
     low: jax.Array  # false for a ring that only fills up that share: (rings, the width used)
-    unseen: jax.Array  # 1 - Ω, from all ranks' coefficients to this one's
+    unseen: jax.Array  # 1 - Ω, from this rank's coefficients to all
     places: jax.Array  # of its coefficients, in (rings × width)
+    numbers: jax.Array  # and among all
     split: RingSplit
 
     @classmethod
@@ -42,23 +43,15 @@ class MaskPreconditioner(NamedTuple):
         values, vectors = np.linalg.eigh(split.part(response.matrices(slice(rings)), 0))
         factor = np.asarray(whitening.factor)[: len(values)]
         scaled = np.sqrt(values.clip(0))[..., None] * (vectors.swapaxes(1, 2) @ factor)
-        # Coefficients are numbered from 1, and every rank's list is filled up with 0.
         used, ranks = modes.used[:rings, : modes.used[:rings].sum(1).max()], split.world.size
-        numbers = np.cumsum(used).reshape(used.shape) * used
-        lists = [numbers[rank::ranks][used[rank::ranks]] for rank in range(ranks)]
-        every = np.array([np.pad(row, (0, max(map(len, lists)) - len(row))) for row in lists])
-        unseen = np.pad(np.eye(used.sum()) - modes.overlaps(rings, seen), (1, 0))
-        unseen, places = (
-            unseen[np.ix_(every.ravel(), every[split.world.rank])],
-            np.flatnonzero(split.part(used)),
-        )
-        places, low = (
-            np.pad(places, (0, every.shape[1] - len(places))),
-            split.part(np.ones_like(used)),
-        )
-        return cls(
-            jnp.float32(scaled), jnp.asarray(low), jnp.float32(unseen), jnp.int32(places), split
-        )
+        # Coefficients are numbered from 1. Every rank's list is filled up with 0, to one length.
+        most = max(used[rank::ranks].sum() for rank in range(ranks))
+        places = np.flatnonzero(split.part(used))
+        numbers = split.part(np.cumsum(used).reshape(used.shape)).ravel()[places]
+        places, numbers = (jnp.int32(np.pad(x, (0, most - len(x)))) for x in (places, numbers))
+        unseen = np.pad(np.eye(used.sum()) - modes.overlaps(rings, seen), (1, 0))[numbers]
+        low = jnp.asarray(split.part(np.ones_like(used)))
+        return cls(jnp.float32(scaled), low, jnp.float32(unseen), places, numbers, split)
 
     @property
     def _lowest(self) -> tuple[Any, ...]:
@@ -68,9 +61,9 @@ class MaskPreconditioner(NamedTuple):
         """The bins may be followed by other axes."""
         fields = jnp.einsum("rab,b...rw->a...rw", self.scaled, u, precision=HIGHEST)
         fields = fields.reshape(-1, u.shape[-2] * u.shape[-1])
-        every = self.split.world.device_gather(fields[:, self.places]).swapaxes(0, 1)
-        lost = jnp.dot(every.reshape(len(fields), -1), self.unseen, precision=HIGHEST)
+        lost = jnp.dot(fields[:, self.places], self.unseen, precision=HIGHEST)
         lost = jax.lax.optimization_barrier(lost)  # or XLA transposes the product, and slows it
+        lost = self.split.world.device_sum(lost)[:, self.numbers]
         lost = jnp.zeros_like(fields).at[:, self.places].add(lost).reshape(u.shape)
         return u - jnp.einsum("rab,a...rw->b...rw", self.scaled, lost, precision=HIGHEST)
 

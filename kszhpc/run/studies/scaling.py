@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from kszhpc.run.job.splitting import Split
 
 POINTS = "points"
+LEAST_SHARE_SECONDS = 4.0  # of timing, since a few short steps show mostly the moment's noise
 
 
 @dataclass(frozen=True)
@@ -199,7 +200,9 @@ def measure_share(
     assembly = assemble(world, config, stand_in_problem(world, plan.among(world)))
     like = jax.eval_shape(assembly.solver.start, assembly.posterior)
     zeros = jax.tree.map(lambda leaf: jax.numpy.zeros(leaf.shape, leaf.dtype), like)
-    _, seconds, exchanges = _steps(world, assembly, zeros, steps)
+    state, seconds, exchanges = _steps(world, assembly, zeros, steps)
+    if seconds * steps < LEAST_SHARE_SECONDS:
+        seconds = _steps(world, assembly, state, math.ceil(LEAST_SHARE_SECONDS / seconds))[1]
     row = _row(plan, split, platform, exchanges) | {"threads": placement.threads, "alone": True}
     row |= {"compute_seconds": seconds, "memory_gb": memory.peak_gb()}
     directory.write_json(folder / POINTS / f"{Point.of(config, ranks, True).name}.json", row)
