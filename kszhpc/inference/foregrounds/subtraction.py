@@ -106,7 +106,6 @@ def fit_emission(
         channel.beam,
         overlaps.count + SHAPES,
     )
-    memory.release_if_loose()
     gram = overlaps.gram(share * beam**2 / map_cl, with_shapes=True)
     root = sky.band.restrict(np.sqrt(sky.pixel_sr / map_cl))
     whitener = Whitener.of(world, gram, size)
@@ -117,6 +116,8 @@ def fit_emission(
     data = sky.on_modes(root) * sky.transform.to_modes(jnp.asarray(channel.tapered))
     pull = {"foregrounds": -design.gradient(jnp.zeros(len(gram)), data)}
     left = LEFT_SIGMA * len(gram) ** 0.5
+    del data
+    memory.release_freed()
     found = solve_across(_Regression(world, design), pull, TOLERANCE, residual=left).require(
         "the fit of the foreground templates", "Check the maps' units, and any modulations."
     )["foregrounds"]

@@ -145,6 +145,7 @@ def fit_unresolved(
     found, apart = excess(posterior.likelihood.misfit(posterior.data, model, position).pull, True)
     missed_cl = partial(_missed_ksz, problem, _residual_power(problem, np.asarray(model)))
     del model, position
+    memory.release_freed()
     if (sigmas := excess.significance(found, apart)) <= DETECTED:
         return None
     unit, used = np.zeros(bins), problem.sky.modes.used

@@ -49,8 +49,8 @@ def coherence(world: World, problem: Problem, pull: Array) -> Test | None:
     The variance comes from the cells' own values, so it holds for any noise, masks and clumps.
     """
     sky, rows = problem.sky, []
-    for row in problem.templates:
-        tau = np.asarray(row).reshape(sky.shape)
+    for a in range(len(problem.bins)):  # iterating over the slab itself would copy all of it
+        tau = np.asarray(problem.templates[a]).reshape(sky.shape)
         rows.append(_standardised(sky.cells.sums(tau * pull), sky.cells.sums(tau**2) + 1e-300))
     cells = world.all_bins(np.array(rows))
     values, vectors = np.linalg.eigh(problem.response.correlation)

@@ -73,6 +73,7 @@ class Products:
             shifts = 0 if plain_mock else DEFAULT_NULL_TESTS
         if shifts:
             shared |= under("null", null_tests(world, problem, qe, coarse, shifts))
+            memory.release_freed()
             findings["null_tests"] = consistency_tests(world, problem, qe, coarse)
             sanity.check_null_tests(findings["null_tests"])
         return binned | rows, shared | others, coarse, findings
