@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # glibc's mallopt
-LOOSE_BYTES = 5e8  # the libraries, and some slack
+LOOSE_BYTES = 3.5e8  # the libraries, and some slack
 
 
 class _Usage(ctypes.Structure):

@@ -3,6 +3,8 @@
 python tests/studies/combinations.py [CASE ...] [--seeds 12]
 """
 
+import logging
+
 import numpy as np
 from common import MASK, new_mock, parser_for, scratch_config
 
@@ -60,6 +62,7 @@ if __name__ == "__main__":
         with scratch_config(CONFIG) as path:
             if CASES[case] is NETWORK:
                 assert train.main([str(path), *(f"--set={key}" for key in NETWORK)]) == 0
+                logging.disable(logging.INFO)  # the command has turned the log on
             seeds = range(arguments.seeds)
             rows = [figures(new_mock(path, [*CASES[case], f"simulate.seed={s}"])) for s in seeds]
         for name in rows[0]:
