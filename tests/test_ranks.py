@@ -24,6 +24,7 @@ EACH_STATUS = ["sh", "-c", '"$@"; echo "status $?"', "sh"]
                 "simulate.edge=0.2",
                 "survey.sigma_z=0.01",
                 "solver.tolerance=1e-4",
+                "solver.filter_tolerance=1e-4",  # which is all the accuracy that the QE has
                 "solver.max_steps=999",
             ),
             3,
