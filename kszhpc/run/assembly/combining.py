@@ -39,6 +39,7 @@ def combine(
     (config, sky, _, traits), spectra, channels = plan, observed.spectra, observed.channels
     for channel in channels:
         require_filled(channel.fill)
+    memory.release_freed()
     tau = stack_bins(observed.electrons.templates(world), (len(observed.bins), *sky.synthesis.rows))
     beams, extra_cl = np.array([c.beam for c in channels]), dataset.instrument(sky.band).extra_cl
     more = beams * beams[:, None] * extra_cl * (extra_cl.ndim > 1)  # beyond what all channels share

@@ -97,6 +97,7 @@ def cmb_arrays(
         if slabs.is_root:
             arrays |= {"ksz": dataset.split.block(ksz), "cmb_cleaned": dataset.split.block(cleaned)}
         if slabs.rank == slabs.size - 1:
+            memory.release_freed()
             tested = _against_truth(dataset, problem, ksz, cleaned)
     tested = world.broadcast(tested, world.size - 1)
     return arrays | {f"cleaning/{name}": values for name, values in tested.items()}
