@@ -1,13 +1,15 @@
 """Run on several ranks by test_splits.py: each shared part against the same part on one rank."""
 
 import zlib
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 from kszhpc.cluster.compilation import use_compilation_cache
-from kszhpc.cluster.world import World
+from kszhpc.cluster.world import ALONE, World
+from kszhpc.inference.posteriors.preconditioner import MaskPreconditioner
 from kszhpc.inference.posteriors.ring_split import RingSplit
 from kszhpc.prepare.blocks import block_sums
 from kszhpc.sky.flat.sky import FlatSky
@@ -91,6 +93,23 @@ def rings(ranks):
         same(split.whole(split.from_slab(u[ranks.slab(bins)])), u)
 
 
+def mask_preconditioner(sky):
+    """It has two rings here, so that half of the ranks hold none of its coefficients."""
+    modes, bins = sky.modes, 4
+    seen = np.float32(random.random(sky.shape) < 0.6)
+    residual = np.float32(random.standard_normal((bins, *modes.used.shape)) * modes.used)
+    matrices = np.tile(np.eye(bins) / 2 + 0.1, (len(modes.used), 1, 1))
+    response, solved = SimpleNamespace(matrices=matrices.__getitem__), []
+    for ranks in (world.split(1), ALONE):
+        split = RingSplit(ranks, bins, len(matrices))
+        whitening = SimpleNamespace(split=split, factor=split.part(matrices, 0))
+        part = MaskPreconditioner.build(modes, 4, whitening, response, seen)
+        assert (len(part.places) == 0) == (ranks.rank >= 2)
+        solved.append(split.whole(jax.jit(MaskPreconditioner.solve)(part, split.part(residual))))
+    same(*solved)
+    assert np.abs(solved[1] - residual).max() > 0.1
+
+
 def statistics():
     split, field = RowSplit((0, 7, 7, 9, 30), world), random.standard_normal((2, 30, 6), np.float32)
     own = split.of_rows(field)
@@ -112,6 +131,7 @@ for kind, count in (("exact", 2), ("strips", 2)):
     rings(ranks)
     strips(sky, sky.among(ranks.strips))
     small_scales(sky, sky.among(ranks.strips).shared(ranks)[0])
+mask_preconditioner(sky)
 small_scales(sky, sky.with_split(RowSplit((0, 64, 64, 128, sky.grid.ny), world)))
 for shape in ((256, 40), (3, 16)):
     sky = FlatSky.around(Patch(*shape, 4.0), Band(700, 2500), True, 0)

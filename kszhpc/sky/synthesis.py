@@ -1,5 +1,6 @@
 """Large-scale modes to a full-size map and back, and their products with the templates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -42,6 +43,9 @@ class Synthesis(Protocol):
     def from_map(self, pixels: Any) -> jax.Array:
         """Σ_x map(x) φ(x) for every mode: the transpose of `to_map`."""
 
+    def from_maps(self, make: Callable[[Any], jax.Array], items: Any) -> jax.Array:
+        """The same for the map that is made of each item, holding one map at a time."""
+
     def weighted(self, pixels: jax.Array, power: float = 1.0) -> jax.Array:
         """As `Sky.weighted`, for a map of shape `rows`."""
 
@@ -59,7 +63,7 @@ class ByBins:
         return jnp.asarray(jax.lax.fori_loop(0, len(velocity), add, jnp.zeros(synthesis.rows)))
 
     def correlate(self, synthesis: Synthesis, templates: jax.Array, pull: jax.Array) -> jax.Array:
-        return jnp.asarray(jax.lax.map(lambda tau: synthesis.from_map(tau * pull), templates))
+        return synthesis.from_maps(lambda tau: tau * pull, templates)
 
 
 @jax.jit

@@ -34,10 +34,8 @@ class TheoryDeterminant(NamedTuple):
         """On v, from the CMB map and this term together. `plain` is the force at e = 0."""
         synthesis = posterior.base.synthesis
         rows, bins = misfit.pull.reshape(synthesis.rows), jnp.arange(len(velocity))
-        full = jax.lax.map(
-            lambda a: synthesis.from_map(posterior.electrons(position, a) * rows), bins
-        )
-        return jnp.asarray(full - self.curvature * velocity)
+        full = synthesis.from_maps(lambda a: posterior.electrons(position, a) * rows, bins)
+        return full - self.curvature * velocity
 
 
 class MeasuredDeterminant(NamedTuple):

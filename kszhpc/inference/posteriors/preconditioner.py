@@ -43,15 +43,13 @@ class MaskPreconditioner(NamedTuple):
         values, vectors = np.linalg.eigh(split.part(response.matrices(slice(rings)), 0))
         factor = np.asarray(whitening.factor)[: len(values)]
         scaled = np.sqrt(values.clip(0))[..., None] * (vectors.swapaxes(1, 2) @ factor)
-        used, ranks = modes.used[:rings, : modes.used[:rings].sum(1).max()], split.world.size
-        # Coefficients are numbered from 1. Every rank's list is filled up with 0, to one length.
-        most = max(used[rank::ranks].sum() for rank in range(ranks))
+        used = modes.used[:rings, : modes.used[:rings].sum(1).max()]
         places = np.flatnonzero(split.part(used))
-        numbers = split.part(np.cumsum(used).reshape(used.shape)).ravel()[places]
-        places, numbers = (jnp.int32(np.pad(x, (0, most - len(x)))) for x in (places, numbers))
-        unseen = np.pad(np.eye(used.sum()) - modes.overlaps(rings, seen), (1, 0))[numbers]
+        numbers = split.part(np.cumsum(used).reshape(used.shape)).ravel()[places] - 1
+        unseen = (np.eye(used.sum()) - modes.overlaps(rings, seen))[numbers]
         low = jnp.asarray(split.part(np.ones_like(used)))
-        return cls(jnp.float32(scaled), low, jnp.float32(unseen), places, numbers, split)
+        indices = jnp.int32(places), jnp.int32(numbers)
+        return cls(jnp.float32(scaled), low, jnp.float32(unseen), *indices, split)
 
     @property
     def _lowest(self) -> tuple[Any, ...]:

@@ -111,13 +111,12 @@ def _adam(config: Config, masked: bool, stiff: bool = False) -> Adam:
     given = config.solver
     rate, momentum = (1.8, 0.7) if stiff else (0.7, 0.6) if masked else (0.6, 0.5)
     density_rate, density_momentum = (rate, momentum) if stiff else (0.7, 0.2)
-    chosen = {
-        "velocity": given.rate_velocity,
-        "density": given.rate_density or density_rate * EPSILON,
-        "gaps": None,
-        "foregrounds": None,
-    }
-    rates = tuple((name, value or rate * EPSILON) for name, value in chosen.items())
+    rates = (
+        ("velocity", given.rate_velocity or rate * EPSILON),
+        ("density", given.rate_density or density_rate * EPSILON),
+        ("gaps", rate * EPSILON),
+        ("foregrounds", rate * EPSILON),
+    )
     schedule = given.decay, given.decay_steps
     return Adam(rates, momentum, 0.9, EPSILON, *schedule, back_off=True, slab_b1=density_momentum)
 

@@ -62,10 +62,12 @@ def sweep(
     return list(dict.fromkeys(points))
 
 
-def _median_seconds(world: World, work: Callable[[], object], repeats: int) -> float:
-    """Of the slowest rank, after one call to compile."""
-    seconds = []
-    for _ in range(repeats + 1):
+def _median_seconds(
+    world: World, work: Callable[[], object], repeats: int, least_seconds: float = 0.0
+) -> float:
+    """Of the slowest rank, after one call to compile. It repeats more often to fill the least time."""
+    seconds: list[float] = []
+    while len(seconds) <= repeats or sum(seconds[1:]) < least_seconds:
         world.barrier()
         started = time.perf_counter()
         work()
@@ -74,7 +76,7 @@ def _median_seconds(world: World, work: Callable[[], object], repeats: int) -> f
 
 
 def _steps(
-    world: World, assembly: "Assembly", state: Any, steps: int
+    world: World, assembly: "Assembly", state: Any, steps: int, least_seconds: float = 0.0
 ) -> tuple[Any, float, Counter[Exchange]]:
     """The solver's state after them, the seconds of one, and its exchanges."""
     import jax
@@ -85,7 +87,7 @@ def _steps(
         nonlocal state
         state = jax.block_until_ready(solver.step(posterior, state))
 
-    seconds = _median_seconds(world, step, steps)
+    seconds = _median_seconds(world, step, steps, least_seconds)
     return state, seconds, exchanges_in(jax.make_jaxpr(solver.step)(posterior, state).jaxpr)
 
 
@@ -200,9 +202,7 @@ def measure_share(
     assembly = assemble(world, config, stand_in_problem(world, plan.among(world)))
     like = jax.eval_shape(assembly.solver.start, assembly.posterior)
     zeros = jax.tree.map(lambda leaf: jax.numpy.zeros(leaf.shape, leaf.dtype), like)
-    state, seconds, exchanges = _steps(world, assembly, zeros, steps)
-    if seconds * steps < LEAST_SHARE_SECONDS:
-        seconds = _steps(world, assembly, state, math.ceil(LEAST_SHARE_SECONDS / seconds))[1]
+    _, seconds, exchanges = _steps(world, assembly, zeros, steps, LEAST_SHARE_SECONDS)
     row = _row(plan, split, platform, exchanges) | {"threads": placement.threads, "alone": True}
     row |= {"compute_seconds": seconds, "memory_gb": memory.peak_gb()}
     directory.write_json(folder / POINTS / f"{Point.of(config, ranks, True).name}.json", row)

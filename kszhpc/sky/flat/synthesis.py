@@ -1,6 +1,8 @@
 """Large-scale modes to a full-size map and back, for a fraction of a 2-D FFT."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
@@ -87,6 +89,9 @@ class WaveSynthesis:
     @jax.jit
     def from_map(self, pixels: jax.Array) -> jax.Array:
         return self.from_samples(self.spread(pixels))
+
+    def from_maps(self, make: Callable[[Any], jax.Array], items: Any) -> jax.Array:
+        return jax.numpy.asarray(lax.map(lambda item: self.from_map(make(item)), items))
 
     def spread(self, pixels: jax.Array) -> jax.Array:
         """The transpose of `interpolate`."""

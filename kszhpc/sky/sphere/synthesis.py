@@ -1,5 +1,6 @@
 """The velocity's harmonics to a full-size map and back, by way of a few rings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -102,15 +103,6 @@ def _interpolation(grid: Rings, l_split: int, stride: int) -> Array:
     return np.asarray(waves(wanted) @ np.linalg.pinv(waves(taps), 1e-6))
 
 
-@dataclass(frozen=True)
-class ByRings(ByBins):
-    """All bins go from their rings to harmonics together, so the strips meet once and not for each."""
-
-    def correlate(self, synthesis: Any, templates: jax.Array, pull: jax.Array) -> jax.Array:
-        waves = jax.lax.map(lambda tau: synthesis.ring_waves(tau * pull), templates)
-        return jnp.asarray(synthesis.from_ring_waves(waves))
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RingSynthesis:
@@ -121,7 +113,7 @@ class RingSynthesis:
     grid: Rings = field(metadata={"static": True})  # this rank's rows
     split: RowSplit
 
-    order = ByRings()
+    order = ByBins()
 
     @classmethod
     def build(cls, modes: Multipoles) -> "RingSynthesis":
@@ -159,9 +151,13 @@ class RingSynthesis:
 
     @jax.jit
     def from_map(self, pixels: jax.Array) -> jax.Array:
-        return self.from_ring_waves(self.ring_waves(pixels)[None])[0]
+        return self._from_ring_waves(self._ring_waves(pixels)[None])[0]
 
-    def ring_waves(self, pixels: jax.Array) -> jax.Array:
+    def from_maps(self, make: Callable[[Any], jax.Array], items: Any) -> jax.Array:
+        """All go from their rings to harmonics together, so the strips meet once and not for each."""
+        return self._from_ring_waves(jax.lax.map(lambda item: self._ring_waves(make(item)), items))
+
+    def _ring_waves(self, pixels: jax.Array) -> jax.Array:
         """A map's waves along this rank's coarse rings: (m, cosine or sine, ring)."""
         shares = jnp.einsum("bsk,bsx->bkx", self.taps, pixels, precision=HIGHEST)
         count = shares.shape[1]
@@ -170,7 +166,7 @@ class RingSynthesis:
         waves = (waves * self.phases.conj()).T
         return jnp.stack([waves.real, -waves.imag], axis=1)
 
-    def from_ring_waves(self, waves: jax.Array) -> jax.Array:
+    def _from_ring_waves(self, waves: jax.Array) -> jax.Array:
         """The coefficients of several maps, summed over the strips."""
         pairs = self.split.world.device_sum(self.sums.from_rings(waves))
         pairs = pairs.reshape(len(waves), -1, len(self.phases)).swapaxes(1, 2)
